@@ -1,0 +1,1 @@
+"""Arguments in, one frozen Settings out; exit codes; progress."""

@@ -1,0 +1,64 @@
+"""Turns parsed arguments into Settings, and refuses those that do not go together."""
+
+import math
+from argparse import Namespace
+
+from ..errors import InputError
+from ..settings import METHODS, Denoising, LesionOptions, Model, Running, Selection, Settings, check_model
+from .environment import available_cpus
+
+
+def make_settings(args: Namespace) -> Settings:
+    from ..dataset.index import read_filters
+
+    low, high = args.bandpass[0], args.bandpass[1] or math.inf
+    if low >= high:
+        raise InputError(f"--bandpass LOW HIGH needs LOW below HIGH, not {low:g} and {high:g}.")
+    if args.no_report and args.reports_only:
+        raise InputError("--no-report and --reports-only together leave nothing to do.")
+    _check_folders(args)
+    cpus = args.nprocs or available_cpus()
+    threads = min(args.omp_nthreads, cpus)
+    return Settings(
+        bids_dir=args.bids_dir,
+        output_dir=args.output_dir,
+        level=args.level,
+        derivatives=tuple(args.derivatives),
+        methods=tuple(method for method in METHODS if method in args.methods),
+        atlas=args.atlas,
+        atlas_labels=args.atlas_labels,
+        task_networks=dict(args.task_networks),
+        selection=Selection(
+            tuple(dict.fromkeys(args.participant_label)),
+            tuple(args.session_label),
+            tuple(args.task_id),
+            args.space,
+            read_filters(args.bids_filter_file) if args.bids_filter_file else {},
+            args.per_run,
+        ),
+        lesion=LesionOptions(args.lesion, args.lesion_dir, tuple(args.lesion_labels), args.lesion_dilate),
+        denoising=Denoising(args.denoise, (low, high), args.smoothing, args.fd_thresh, args.dummy_scans, args.min_time),
+        model=check_model(Model(args.beta, args.sweeps, args.retention, args.neighbors, args.liu_confidence)),
+        running=Running(
+            nprocs=cpus // threads,
+            omp_nthreads=threads,
+            mem_gb=args.mem,
+            work_dir=args.work_dir,
+            write_graph=args.write_graph,
+            dry_run=args.dry_run,
+            report=not args.no_report,
+            reports_only=args.reports_only,
+            verbose=args.verbose,
+        ),
+    )
+
+
+def _check_folders(args: Namespace) -> None:
+    for flag, folder in (("OUTPUT_DIR", args.output_dir), ("--work-dir", args.work_dir)):
+        if folder and folder.exists() and not folder.is_dir():
+            raise InputError(f"{flag} {folder} is a file. Give a folder.")
+    if args.level == "participant" and not args.reports_only:
+        for root in (args.bids_dir, *(path for _, path in args.derivatives)):
+            if args.output_dir.resolve() == root.resolve():
+                choices = f"{args.bids_dir / 'derivatives' / 'mrfparc'}, or a folder outside the dataset"
+                raise InputError(f"OUTPUT_DIR is the input folder {root}. Choose {choices}.")

@@ -1,0 +1,38 @@
+"""Prepares the process, before the numerical libraries and Nipype are imported."""
+
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
+
+
+@contextmanager
+def prepared(omp_nthreads: int) -> Iterator[None]:
+    """No look-ups online, no cache under HOME, and no more threads than were asked for."""
+    saved = dict(os.environ)
+    # As an exception, SIGTERM stops the workers and removes the temporary folders on its way out.
+    handler = signal.signal(signal.SIGTERM, _exit)
+    try:
+        with TemporaryDirectory(prefix="mrfparc-", ignore_cleanup_errors=True) as scratch:
+            os.environ.update(dict.fromkeys(("NIPYPE_NO_ET", "NO_ET"), "1"))
+            os.environ.update(dict.fromkeys(_THREADS, str(omp_nthreads)))
+            os.environ.setdefault("MPLCONFIGDIR", scratch)
+            if not os.access(Path(__file__).parents[1] / "methods", os.W_OK):
+                os.environ.setdefault("NUMBA_CACHE_DIR", scratch)
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+        os.environ.clear()
+        os.environ.update(saved)
+
+
+def available_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _exit(number: int, _: object) -> None:
+    raise SystemExit(128 + number)

@@ -1,0 +1,45 @@
+"""`bids-mrfparc`."""
+
+import logging
+from collections.abc import Sequence
+
+from ..errors import InputError
+from ..settings import Settings
+from .arguments import make_settings
+from .environment import prepared
+from .parser import build_parser
+from .progress import Display
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    with prepared(args.omp_nthreads), Display(args.verbose) as display:
+        try:
+            return _run(make_settings(args), display)
+        except InputError as error:
+            usage = str(error)
+        except OSError as error:
+            from ..workflows.step import explain
+
+            display.say(explain(error), logging.ERROR)
+            return 1
+        except KeyboardInterrupt:
+            display.say("Interrupted. The same command finishes the job.", logging.ERROR)
+            return 130
+    parser.error(usage)
+
+
+def _run(settings: Settings, display: Display) -> int:
+    # Imported here, so that --help answers at once and the environment is prepared first.
+    if settings.level == "group":
+        from .finished import run_group
+
+        return run_group(settings, display)
+    if settings.running.reports_only:
+        from .finished import run_reports
+
+        return run_reports(settings, display)
+    from .participant import run_participants
+
+    return run_participants(settings, display)

@@ -1,0 +1,1 @@
+"""What is in the BIDS dataset, and the readers for its files."""

@@ -1,0 +1,143 @@
+"""Finds the datasets, and indexes one participant's files in them with pybids."""
+
+import json
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
+
+from ..errors import InputError, refusal
+from .names import File
+from .sidecars import read_json
+
+_SUBJECT = re.compile(r"sub-[A-Za-z0-9+]+")
+_IGNORED = [re.compile(r"/\."), re.compile(r"/(figures|log|dwi|fmap)(/|$)")]
+_FILTER_WORDS = {"*": Query.ANY, None: Query.NONE}
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    root: Path
+
+
+def find_datasets(bids_dir: Path, derivatives: tuple[tuple[str, Path], ...] = ()) -> list[Dataset]:
+    """The datasets to search, in order of precedence: those named, BIDS_DIR, then its derivatives."""
+    given = [
+        (name if root == path else "", root) for name, path in derivatives for root in _datasets_under(path, 1)
+    ]
+    nested = [("", root) for root in _datasets_under(bids_dir / "derivatives", 2)]
+    datasets: list[Dataset] = []
+    for name, root in [*given, ("input", bids_dir), *nested]:
+        if not any(root.samefile(known.root) for known in datasets) and not _is_our_output(root):
+            name = re.sub(r"[^\w.+-]", "_", name or root.name, flags=re.ASCII)
+            while name in [known.name for known in datasets]:
+                name += "_"
+            datasets.append(Dataset(name, root))
+    return datasets
+
+
+def list_participants(datasets: list[Dataset]) -> list[str]:
+    return sorted({name[4:] for dataset in datasets for name in _subject_folders(dataset.root)})
+
+
+class Index:
+    """One participant's files in every dataset, with the top-level files that they may inherit."""
+
+    def __init__(self, datasets: list[Dataset], participant: str) -> None:
+        self.participant = participant
+        self._layouts: list[tuple[Dataset, BIDSLayout]] = []
+        self.files: list[File] = []
+        for dataset in datasets:
+            folder = dataset.root / f"sub-{participant}"
+            if folder.is_dir():  # Rooted there, the layout costs the same in a cohort of any size.
+                indexer = BIDSLayoutIndexer(index_metadata=False, ignore=_IGNORED)
+                with warnings.catch_warnings(action="ignore"):
+                    layout = BIDSLayout(folder, validate=False, config=[_config()], indexer=indexer)
+                self._layouts.append((dataset, layout))
+            with os.scandir(dataset.root) as entries:
+                top = sorted(e.path for e in entries if not e.name.startswith(("sub-", ".")) and not e.is_dir())
+            self.files += [File.parse(Path(path), dataset.name, dataset.root) for path in top]
+        self.files += self.query()
+
+    def query(self, **filters: Any) -> list[File]:
+        """The files in the participant's folders that pass a pybids query."""
+        filters = {
+            key: [_FILTER_WORDS.get(v, v) for v in (value if isinstance(value, list) else [value])]
+            for key, value in filters.items()
+        }
+        found = []
+        for dataset, layout in self._layouts:
+            folder = dataset.root / f"sub-{self.participant}"
+            for path in sorted(layout.get(return_type="file", invalid_filters="allow", **filters)):
+                found.append(File.parse(folder / Path(path).relative_to(layout.root), dataset.name, dataset.root))
+        return [file for file in found if file.get("sub") == self.participant]
+
+    def select(self, suffix: str, extensions: tuple[str, ...], **entities: str | None) -> list[File]:
+        return [
+            file
+            for file in self.files
+            if file.suffix == suffix
+            and file.extension in extensions
+            and all(file.get(key) == value for key, value in entities.items())
+        ]
+
+
+def read_filters(path: Path) -> dict[str, Any]:
+    """The `bold` query of a --bids-filter-file."""
+    query = read_json(path).get("bold")
+    if not isinstance(query, dict):
+        raise refusal('the filter file has no "bold" entry.', 'Write one, such as {"bold": {"run": 1}}.', file=path)
+    query = {{"resolution": "res", "density": "den"}.get(key, key): value for key, value in query.items()}
+    known = [entity["name"] for entity in _config()["entities"]]
+    for key, value in query.items():
+        values = value if isinstance(value, list) else [value]
+        if key not in known or not all(isinstance(v, str | int | None) for v in values):
+            cause = f"the filter {key!r}: {value!r} is not an entity with a label or a list of labels."
+            raise refusal(cause, "Correct it.", file=path, entities=", ".join(known))
+    return query
+
+
+@cache
+def _config() -> dict[str, Any]:
+    """pybids' own entities, held to the file's name: it would also read them from the folders above."""
+    entities = [{"name": "cohort", "pattern": "_cohort-([a-zA-Z0-9]+)"}]
+    for name in ("bids", "derivatives"):
+        entities += json.loads((files("bids.layout") / "config" / f"{name}.json").read_text())["entities"]
+    for entity in entities:
+        depth = r"[^/\\]*$" if entity["name"] != "datatype" else r"[^/\\]+$"
+        entity["pattern"] += f"(?={depth})"
+    return {"name": "names", "entities": entities}
+
+
+def _subject_folders(root: Path) -> Iterator[str]:
+    with os.scandir(root) as entries:
+        yield from (entry.name for entry in entries if _SUBJECT.fullmatch(entry.name) and entry.is_dir())
+
+
+def _datasets_under(folder: Path, depth: int) -> Iterator[Path]:
+    """The folder if it has participants, and the datasets in its other subfolders."""
+    if not folder.is_dir() or not os.access(folder, os.R_OK | os.X_OK):
+        return
+    if next(_subject_folders(folder), None):
+        yield folder
+    if depth:
+        with os.scandir(folder) as entries:
+            children = sorted(entry.path for entry in entries if not entry.name.startswith(("sub-", ".")))
+        for child in children:
+            yield from _datasets_under(Path(child), depth - 1)
+
+
+def _is_our_output(root: Path) -> bool:
+    """Our results hold lesion masks too, which must not be taken for input."""
+    with suppress(InputError, LookupError, TypeError):
+        return bool(read_json(root / "dataset_description.json")["GeneratedBy"][0]["Name"] == "bids-mrfparc")
+    return False

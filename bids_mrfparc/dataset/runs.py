@@ -1,0 +1,180 @@
+"""Chooses one preprocessed series for each BOLD run, and reads what belongs to it."""
+
+import logging
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import refusal
+from ..methods.glm import Events
+from ..settings import Denoising, Selection
+from .confounds import Confounds, read_confounds
+from .events import read_events
+from .images import Image, open_image, open_volume
+from .index import Index
+from .names import NIFTI, File, companion, join_entities
+from .sidecars import Metadata
+
+log = logging.getLogger(__name__)
+
+SPACE_ORDER = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
+_PLAUSIBLE_TR = 0.1, 20.0
+_REST = re.compile(r"(?i:rs|rsfmri|rest(ing)?(state)?(eyes[a-z]*|e[oc]|open|closed|pre|post|ap|pa)?)([A-Z0-9+].*)?")
+
+
+@dataclass(frozen=True)
+class Run:
+    bold: File
+    image: Image
+    tr: float
+    start_time: float
+    confounds: Confounds
+    confounds_file: File | None
+    brain_mask: File | None
+    events: Events | None
+    events_file: File | None
+
+    @property
+    def name(self) -> str:
+        return join_entities(self.bold.acquisition)
+
+    @property
+    def task(self) -> str:
+        return self.bold.entities["task"]
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.start_time + self.tr * np.arange(self.image.n_volumes)
+
+    @property
+    def files(self) -> list[File]:
+        return [file for file in (self.bold, self.brain_mask, self.confounds_file, self.events_file) if file]
+
+
+def is_rest(bold: File) -> bool:
+    return bool(_REST.fullmatch(bold.entities["task"]))
+
+
+def find_runs(index: Index, selection: Selection, supported: Callable[[str], bool]) -> dict[str | None, list[File]]:
+    """For each session, one series of each selected run, all in one space. Empty if the selection has none."""
+    everything = [file for file in index.query(suffix="bold") if file.extension != ".json" and file.get("task")]
+    selected = [
+        file
+        for file in index.query(**{**selection.filters, "suffix": "bold"})
+        if file in everything
+        and (not selection.sessions or file.get("ses") in selection.sessions)
+        and (not selection.tasks or file.get("task") in selection.tasks)
+    ]
+    if everything and not selected:
+        return {}
+    usable = [
+        file
+        for file in selected
+        if file.extension in NIFTI
+        and file.get("desc") == "preproc"
+        and file.get("part") in (None, "mag")
+        and file.get("echo") is None
+        and supported(space := file.entities.get("space", ""))
+        and selection.space in (None, space)
+    ]
+    if not usable:
+        raise refusal(
+            f"there is no preprocessed BOLD run in {selection.space or 'a supported template space'}.",
+            f"Run fMRIPrep with `--level full --output-spaces {selection.space or SPACE_ORDER[0]}`. "
+            "If its output is not in BIDS_DIR/derivatives, pass it with --derivatives.",
+            found=sorted({_kind(file) for file in selected}) or _without_series(index),
+        )
+    sessions = {
+        session: _one_series_each([file for file in usable if file.get("ses") == session])
+        for session in sorted({file.get("ses") for file in usable}, key=str)
+    }
+    chosen = {_identity(file) for files in sessions.values() for file in files}
+    for file in selected:
+        if _identity(file) not in chosen:
+            name = join_entities(file.acquisition)
+            log.warning("Skipped %s: it has no preprocessed series in the space of the other runs.", name)
+    return sessions
+
+
+def open_run(bold: File, index: Index, options: Denoising) -> Run:
+    """Check everything about a run that can be seen without reading its voxels."""
+    image = open_image(bold.path)
+    if image.n_volumes == 1:
+        raise refusal("a BOLD run has only one volume.", "Check that it is the whole 4D series.", file=bold)
+    metadata = Metadata(bold, index.files)
+    tr = _repetition_time(image, metadata)
+
+    own = [file for file in index.files if file.root == bold.root and file.get("task")]
+    tables = [file for file in own if file.get("desc") == "confounds" and file.extension in (".tsv", ".csv")]
+    table = companion(bold, sorted(tables, key=lambda file: (file.suffix != "timeseries", file.extension != ".tsv")))
+    masks = index.select("mask", NIFTI, desc="brain", space=bold.get("space"))
+    mask = companion(bold, [file for file in masks if file in own])
+    if mask:
+        open_volume(mask.path)
+    else:
+        log.info("%s has no brain mask. Every voxel whose signal varies is used.", bold.path.name)
+
+    events_file = None if is_rest(bold) else companion(bold, index.select("events", (".tsv",)))
+    events = read_events(events_file, bold.entities["task"], tr * image.n_volumes) if events_file else None
+    confounds = read_confounds(table, index.files, bold, image.n_volumes, options)
+    start_time = metadata.number("StartTime", -tr, tr) or 0.0
+    return Run(bold, image, tr, start_time, confounds, table, mask, events, events_file)
+
+
+def _identity(file: File) -> tuple[tuple[str, str], ...]:
+    return tuple((key, value.zfill(9) if key == "run" else value) for key, value in file.acquisition.items())
+
+
+def _kind(file: File) -> str:
+    entities = {key: file.entities[key] for key in ("echo", "part", "space", "desc") if key in file.entities}
+    return f"{file.path.parent}/*{'_' * bool(entities)}{join_entities(entities)}_bold{file.extension}"
+
+
+def _without_series(index: Index) -> str:
+    if any(file.suffix == "boldref" for file in index.files):
+        return "reference images but no series, as `--level minimal` writes"
+    return f"no *_bold file for sub-{index.participant}"
+
+
+def _one_series_each(files: list[File]) -> list[File]:
+    def space_rank(space: str) -> tuple[int, int, int, str]:
+        runs = {_identity(file): is_rest(file) for file in files if file.get("space") == space}
+        return -sum(runs.values()), -len(runs), (*SPACE_ORDER, space).index(space), space
+
+    def resolution_rank(file: File) -> tuple[int, str]:
+        label = (file.get("res") or "native").lstrip("0")
+        return ("2", "native", "3", label).index(label), label
+
+    space = min({file.entities["space"] for file in files}, key=space_rank)
+    roots = [file.root for file in files]
+    chosen: dict[object, File] = {}
+    for file in sorted(files, key=lambda file: (roots.index(file.root), resolution_rank(file))):
+        if file.get("space") == space:
+            kept = chosen.setdefault(_identity(file), file)
+            if kept.root != file.root:
+                name = join_entities(file.acquisition)
+                log.warning("%s is in both %s and %s. The first was used; --derivatives chooses.", name, kept.root, file.root)
+    for file in files:
+        if (kept_instead := chosen.get(_identity(file), file)) is not file:
+            log.info("Skipped %s: the same run as %s.", file.path.name, kept_instead.path.name)
+    return sorted(chosen.values(), key=_identity)
+
+
+def _repetition_time(image: Image, metadata: Metadata) -> float:
+    tr = metadata.number("RepetitionTime", *_PLAUSIBLE_TR)
+    name = image.path.name
+    if tr is not None:
+        if not np.isclose(tr, image.tr, rtol=0.001):
+            log.warning("The header of %s gives a TR of %g s, and its sidecar %g s. The sidecar's was used.", name, image.tr, tr)
+        return tr
+    # Programs that do not know the TR write exactly 1.
+    if image.tr == 1 or not _PLAUSIBLE_TR[0] <= image.tr <= _PLAUSIBLE_TR[1]:
+        raise refusal(
+            f"no sidecar gives RepetitionTime, and the header's TR of {image.tr:g} s cannot be trusted.",
+            'Add "RepetitionTime", in seconds, to the run\'s JSON sidecar.',
+            file=image.path,
+        )
+    log.warning("No sidecar gives the TR of %s. The header's %g s was used.", name, image.tr)
+    return round(image.tr, 6)

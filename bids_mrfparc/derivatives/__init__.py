@@ -1,0 +1,1 @@
+"""Names, sidecars and atomic writes of the output folder."""

@@ -1,0 +1,118 @@
+"""How images, tables and JSON are stored. No file bears its final name before it is whole."""
+
+import csv
+import io
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from ..dataset.text import read_text
+from ..locks import lock
+
+Columns = Mapping[str, Sequence[Any] | np.ndarray]
+
+# A spreadsheet would run a cell that starts with one of these. An apostrophe in front keeps it text.
+_FORMULA = ("=", "+", "-", "@", "'")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes its name only once it is written and on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".tmp-{uuid.uuid4().hex}")
+    try:
+        with temporary.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def staging(output_dir: Path, name: str) -> Iterator[Path]:
+    """A hidden folder in which to prepare files that belong together. Clears those of killed jobs."""
+    for left in output_dir.glob(f".tmp-{name}_*/.lock"):
+        with suppress(OSError), lock(left, wait=False) as held:
+            if held:
+                shutil.rmtree(left.parent)
+    folder = output_dir / f".tmp-{name}_{uuid.uuid4().hex}"
+    folder.mkdir(parents=True)
+    try:
+        with lock(folder / ".lock"):
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as stream:
+        stream.write(text.encode(errors="backslashreplace"))
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def write_image(path: Path, image: nib.Nifti1Image) -> None:
+    with atomic(path) as stream:
+        stream.write(igzip.compress(image.to_bytes(), mtime=0))
+
+
+def write_volumes(path: Path, like: nib.Nifti1Image, count: int, volumes: Iterator[np.ndarray]) -> None:
+    """A 4D float32 image on the grid of `like`, of which only one volume is ever in memory."""
+    header = like.header.copy()
+    header.set_data_shape((*like.shape, count))
+    header.set_data_dtype(np.float32)
+    header.set_slope_inter(1, 0)
+    with atomic(path) as stream, igzip.IGzipFile("", "wb", fileobj=stream, mtime=0) as packed:
+        packed.write(_header_bytes(header))
+        for volume in volumes:
+            packed.write(volume.astype(np.float32).tobytes("F"))
+
+
+def write_table(path: Path, columns: Columns) -> None:
+    """A BIDS table, with n/a for None and NaN."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+    write_text(path, text.getvalue())
+
+
+def read_rows(path: Path) -> list[dict[str, str]]:
+    """The rows of a table that `write_table` wrote."""
+    header, *rows = csv.reader(io.StringIO(read_text(path)), delimiter="\t")
+    names = [name.removeprefix("'") for name in header]
+    return [dict(zip(names, (cell.removeprefix("'") for cell in row), strict=True)) for row in rows]
+
+
+def number(cell: str) -> float:
+    return np.nan if cell == "n/a" else float(cell)
+
+
+def _cell(value: Any) -> str:
+    if value is None or value == "":
+        return "n/a"
+    if isinstance(value, str):
+        text = " ".join(value.split())
+        return "'" * text.startswith(_FORMULA) + text
+    if isinstance(value, float | np.floating):
+        return f"{value:.8g}" if np.isfinite(value) else "n/a"
+    return str(value).lower()
+
+
+def _header_bytes(header: nib.Nifti1Header) -> bytes:
+    stream = io.BytesIO()
+    header.write_to(stream)
+    return stream.getvalue()

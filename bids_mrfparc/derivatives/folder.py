@@ -1,0 +1,75 @@
+"""The files at the top of the output folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..dataset.sidecars import read_json
+from ..errors import refusal
+from .files import write_json, write_text
+
+FORMAT_VERSION = 1
+PROGRAM = "bids-mrfparc"
+
+# What BIDS has no name for yet.
+_IGNORED = (
+    "*.html",
+    "figures",
+    "log",
+    "logs",
+    "/group",
+    "*_timeseries.*",
+    "*_relmat.*",
+    "*_concordance.*",
+    "*_networks.json",
+    "*_qc.npz",
+)
+
+_README = """\
+These are results of bids-mrfparc: each participant's own functional networks, with the lesion left out.
+This is research software, not a medical device.
+
+Start with sub-<label>.html for a participant, or group.html for the cohort.
+In sub-<label>/func, *_dseg.nii.gz holds the labels and *_dseg.tsv their names and measures.
+Label 0 inside a lesion means "not assessed", never "no function".
+logs/CITATION.md describes the methods.
+"""
+
+
+def read_description(output_dir: Path) -> dict[str, Any]:
+    """The folder's description, empty if it has none. Refuses a folder that is not ours, or is too new."""
+    path = output_dir / "dataset_description.json"
+    if not path.exists():
+        return {}
+    description = read_json(path)
+    version = description.get("OutputFormatVersion")
+    if not isinstance(version, int):
+        cause = f"the output folder holds a dataset that {PROGRAM} did not write."
+        raise refusal(cause, "Give a folder of its own, such as derivatives/mrfparc.", folder=output_dir)
+    if version > FORMAT_VERSION:
+        cause = f"the output folder has format {version}, and this release knows formats up to {FORMAT_VERSION}."
+        raise refusal(cause, f"Upgrade {PROGRAM}.", folder=output_dir)
+    return description
+
+
+def describe_folder(output_dir: Path, links: Mapping[str, Path]) -> None:
+    """Write the description, README and .bidsignore, keeping what the user or another job added."""
+    old = read_description(output_dir)
+    description = {
+        "Name": "Patient-specific functional networks",
+        **old,
+        "BIDSVersion": "1.11.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": PROGRAM, "Version": __version__}],
+        "OutputFormatVersion": FORMAT_VERSION,
+        "DatasetLinks": old.get("DatasetLinks", {}) | {name: root.as_uri() for name, root in links.items()},
+    }
+    if description != old:
+        write_json(output_dir / "dataset_description.json", description)
+    if not (output_dir / "README").exists():
+        write_text(output_dir / "README", _README)
+    path = output_dir / ".bidsignore"
+    lines = path.read_text().splitlines() if path.exists() else []
+    if missing := [line for line in _IGNORED if line not in lines]:
+        write_text(path, "\n".join([*lines, *missing]) + "\n")

@@ -1,0 +1,97 @@
+"""Censoring, filtering and nuisance regression."""
+
+import numpy as np
+from scipy.fft import dct, idct
+
+from .signals import blocks, lengths
+
+Band = tuple[float, float]
+
+# Below this share of its size before denoising, what is left of a series is rounding error.
+_ROUNDING = 1e-5
+
+
+def denoise(
+    series: np.ndarray,
+    keep: np.ndarray,
+    regressors: np.ndarray,
+    tr: float,
+    band: Band,
+    rows: np.ndarray | None = None,
+    n_dummy: int = 0,
+    overwrite: bool = False,
+) -> np.ndarray:
+    """The kept volumes: detrended, filtered, free of the (time, n) regressors, and of unit variance.
+
+    The regressors take the same path as the data, so the regression cannot put back what the filter took
+    out. Censored volumes are never read. A series with nothing left comes out as zeros. `rows` picks
+    series, in ascending order. With `overwrite`, the result takes over the memory of float32 `series`.
+    """
+    keep = keep[n_dummy:]
+    nuisance = _basis(np.vstack([np.arange(len(keep)), regressors[n_dummy:].T]), keep, tr, band)
+    nuisance = nuisance.astype(series.dtype)
+    rows = np.arange(len(series)) if rows is None else rows
+    clean = np.ndarray((len(rows), keep.sum()), np.float32, buffer=series.data if overwrite else None)
+    for part in blocks(len(rows), len(keep)):
+        block, before = _filter(series[rows[part], n_dummy:], keep, tr, band)
+        block -= (block @ nuisance.T) @ nuisance
+        after = lengths(block)
+        scale = np.divide(np.sqrt(keep.sum()), after, np.zeros_like(after), where=after > _ROUNDING * before)
+        clean[part] = block * scale[:, None]
+    return clean
+
+
+def passband(n_volumes: int, tr: float, band: Band) -> np.ndarray:
+    """Which terms of the discrete cosine transform the filter keeps."""
+    frequency = np.arange(n_volumes) / (2 * n_volumes * tr)
+    return (frequency > band[0]) & (frequency <= band[1])
+
+
+def degrees_of_freedom(keep: np.ndarray, n_regressors: int, tr: float, band: Band) -> int:
+    """The terms in the pass band, less the censored share of them, the trend and the regressors."""
+    return max(0, int(passband(len(keep), tr, band).sum() * keep.mean()) - 1 - n_regressors)
+
+
+def compcor(series: np.ndarray, keep: np.ndarray, tr: float, high_pass: float, n: int) -> np.ndarray:
+    """The first `n` principal components (time, n) of noise voxels' series (Behzadi 2007)."""
+    noise = denoise(series, keep, np.empty((len(keep), 0)), tr, (high_pass, np.inf)).astype(np.float64)
+    wide = noise.shape[1] > len(noise)  # The smaller of the two Gram matrices gives the same components.
+    variance, vectors = np.linalg.eigh(noise @ noise.T if wide else noise.T @ noise)
+    strongest = np.flatnonzero(variance > 1e-9 * variance.sum())[::-1][:n]
+    components = np.zeros((len(keep), len(strongest)))
+    components[keep] = noise.T @ vectors[:, strongest] if wide else vectors[:, strongest]
+    return components
+
+
+def framewise_displacement(motion: np.ndarray) -> np.ndarray:
+    """Power's FD in mm, from (time, 6) translations in mm and rotations in radians."""
+    return np.abs(np.diff(motion, axis=0, prepend=motion[:1])) @ np.repeat([1.0, 50.0], 3)
+
+
+def count_unsteady(signal: np.ndarray) -> int:
+    """How many leading volumes are outliers, on the bright side, among the first 50 of a global signal."""
+    excess = signal[:50] - np.median(signal[:50])
+    return int(np.argmin(0.6745 * excess > 3.5 * np.median(np.abs(excess))))
+
+
+def _filter(series: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> tuple[np.ndarray, np.ndarray]:
+    """The centred, band-passed kept volumes, and each series' length before the filter."""
+    block = series[:, keep]
+    block = np.ascontiguousarray(block - block.mean(axis=1, keepdims=True))
+    before = lengths(block)
+    passes = passband(len(keep), tr, band)
+    if not passes[1:].all():
+        if not keep.all():  # The filter needs even spacing, so straight lines bridge the gaps.
+            position = np.interp(np.arange(len(keep)), np.flatnonzero(keep), np.arange(keep.sum()))
+            left, share = position.astype(int), (position % 1).astype(block.dtype)
+            block = block[:, left] * (1 - share) + block[:, np.ceil(position).astype(int)] * share
+        block = idct(dct(block) * passes)[:, keep]
+        block -= block.mean(axis=1, keepdims=True)
+    return block, before
+
+
+def _basis(regressors: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> np.ndarray:
+    """Orthonormal rows that span the filtered regressors."""
+    filtered, before = _filter(regressors.astype(np.float64), keep, tr, band)
+    _, singular, basis = np.linalg.svd(filtered[before > 0] / before[before > 0, None], full_matrices=False)
+    return basis[singular > _ROUNDING]

@@ -1,0 +1,25 @@
+"""What every parcellation method takes and gives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+MAX_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The nodes to label: those in the atlas, with signal, outside the lesion."""
+
+    series: np.ndarray  # (nodes, time), float32, each row centred and not flat
+    atlas: np.ndarray  # (nodes,), int32, from 0 to n_networks - 1
+    n_networks: int
+    graph: csr_array
+
+
+@dataclass(frozen=True)
+class Fit:
+    labels: np.ndarray
+    n_iterations: int
+    converged: bool

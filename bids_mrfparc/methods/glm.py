@@ -1,0 +1,69 @@
+"""Task responses, with nilearn's design matrices and noise model."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from .signals import blocks
+
+_HIGH_PASS = 1 / 128
+
+
+@dataclass(frozen=True)
+class Events:
+    onset: np.ndarray
+    duration: np.ndarray
+    condition: tuple[str, ...]
+
+    @property
+    def conditions(self) -> list[str]:
+        return sorted(set(self.condition))
+
+
+def responses(events: Events, times: np.ndarray) -> np.ndarray:
+    """(time, conditions) events convolved with SPM's canonical response. Zero durations are impulses."""
+    from nilearn.glm.first_level import compute_regressor  # Takes a second, and resting runs do without.
+
+    columns = []
+    for name in events.conditions:
+        chosen = np.array(events.condition) == name
+        timing = events.onset[chosen], events.duration[chosen], np.ones(chosen.sum())
+        with warnings.catch_warnings(action="ignore"):  # Events long before the first volume are harmless.
+            columns.append(compute_regressor(timing, "spm", times)[0][:, 0])
+    return np.column_stack(columns) if columns else np.empty((len(times), 0))
+
+
+def design_matrix(task: np.ndarray, nuisance: np.ndarray, times: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """The kept rows of the task columns, then of a full-rank basis for nuisance, drift and the mean."""
+    from nilearn.glm.first_level import make_first_level_design_matrix
+
+    drift = make_first_level_design_matrix(times, high_pass=_HIGH_PASS).to_numpy()
+    other = np.hstack([nuisance[keep] - nuisance[keep].mean(axis=0), drift[keep]])
+    size = np.linalg.norm(other, axis=0)
+    basis, singular, _ = np.linalg.svd(other[:, size > 0] / size[size > 0], full_matrices=False)
+    return np.hstack([task[keep], basis[:, singular > 1e-6]])
+
+
+def estimable(design: np.ndarray, column: int) -> bool:
+    """Whether the design can tell this column from the others, with residuals to spare."""
+    others = np.delete(design, column, axis=1)
+    own = design[:, column] - others @ np.linalg.lstsq(others, design[:, column])[0]
+    spare = len(design) - design.shape[1]
+    return bool(spare >= 10 and np.linalg.norm(own) > 0.05 * np.linalg.norm(design[:, column]))
+
+
+def z_scores(series: np.ndarray, keep: np.ndarray, design: np.ndarray, columns: list[int]) -> np.ndarray:
+    """(columns, nodes) z of each column's response, under AR(1) noise. Flat series get 0."""
+    from nilearn.glm import compute_contrast
+    from nilearn.glm.first_level import run_glm
+
+    z = np.zeros((len(columns), len(series)), np.float32)
+    for rows in blocks(len(series), series.shape[1] // 8):
+        data = series[rows][:, keep].T.astype(np.float64)
+        varies = np.ptp(data, axis=0) > 0
+        if varies.any():
+            fit = run_glm(data[:, varies], design, noise_model="ar1")
+            for row, contrast in zip(z, np.eye(design.shape[1])[columns], strict=True):
+                row[rows][varies] = compute_contrast(*fit, contrast, stat_type="t").z_score()
+    return z

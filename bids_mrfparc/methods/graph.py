@@ -1,0 +1,35 @@
+"""Which nodes are neighbours."""
+
+from itertools import product
+
+import numpy as np
+from scipy.sparse import csr_array
+
+_AXES_CROSSED = {6: 1, 18: 2, 26: 3}
+
+
+def voxel_edges(mask: np.ndarray, zooms: np.ndarray, neighbors: int = 6) -> tuple[np.ndarray, np.ndarray]:
+    """Edges (n, 2) between the voxels of `mask`, numbered in C order, and their weights.
+
+    With 6 neighbours each counts 1, as in the paper, whatever the voxel's shape. With more, a weight is
+    the inverse of the distance, in units of the voxel's shortest side.
+    """
+    number = np.full(np.add(mask.shape, 2), -1, np.int32)
+    voxels = np.argwhere(mask) + 1
+    number[tuple(voxels.T)] = np.arange(len(voxels))
+    edges, weights = [], []
+    for step in product((-1, 0, 1), repeat=3):
+        if step > (0, 0, 0) and np.count_nonzero(step) <= _AXES_CROSSED[neighbors]:
+            other = number[tuple((voxels + step).T)]
+            found = np.flatnonzero(other >= 0)
+            edges.append(np.column_stack([found, other[found]]))
+            weight = 1.0 if neighbors == 6 else np.min(zooms) / np.linalg.norm(np.multiply(step, zooms))
+            weights.append(np.full(len(found), weight))
+    return np.concatenate(edges), np.concatenate(weights)
+
+
+def adjacency(edges: np.ndarray, weights: np.ndarray, n_nodes: int) -> csr_array:
+    """The symmetric matrix of edge weights."""
+    a, b = edges.T.astype(np.int32)
+    both = np.concatenate([a, b]), np.concatenate([b, a])
+    return csr_array((np.tile(weights, 2), both), shape=(n_nodes, n_nodes), dtype=np.float64)

@@ -1,0 +1,17 @@
+"""Runs a parcellation method by its name."""
+
+from ..settings import Model
+from .fit import Fit, Problem
+from .liu import liu
+from .mrf import mrf
+
+
+def parcellate(problem: Problem, method: str, model: Model) -> Fit:
+    match method:
+        case "atlas":
+            return Fit(problem.atlas, 0, converged=True)
+        case "liu":
+            return liu(problem, model.liu_confidence, model.retention)
+        case "mrf":
+            return mrf(problem, float(model.beta), int(model.sweeps), model.retention)
+    raise ValueError(f"unknown method {method!r}")

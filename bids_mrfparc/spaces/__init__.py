@@ -1,0 +1,1 @@
+"""Atlases, grids, resampling and transforms."""

@@ -1,0 +1,115 @@
+"""The bundled atlases and users' label files, and their labels on a run's grid."""
+
+import colorsys
+import hashlib
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..dataset.images import open_volume
+from ..dataset.lookup import Lookup, read_lookup
+from ..dataset.names import Entities, File
+from ..dataset.sidecars import read_json
+from ..errors import refusal
+from .grid import Grid, Volume
+from .templates import BUNDLED, BUNDLED_SPACE, Route
+from .transforms import pull_back
+
+log = logging.getLogger(__name__)
+
+MAX_LABELS = 2000
+BUNDLED_ATLASES = {"Yeo17": "17n", "Yeo7": "7n"}
+
+
+@dataclass(frozen=True)
+class Atlas:
+    name: str
+    path: Path
+    space: str | None  # None if the file does not say: it is then taken to be in each run's space
+    entities: Entities
+    description: dict[str, Any]
+    checksum: str
+    ids: np.ndarray
+    names: tuple[str, ...]
+    colors: tuple[str, ...]
+
+    @property
+    def motor(self) -> list[int]:
+        """The somatomotor networks, known by their names."""
+        pattern = re.compile(r"som(ato)?[ _-]?mot|sensorimotor", re.IGNORECASE)
+        return [int(i) for i, name in zip(self.ids, self.names, strict=True) if pattern.search(name)]
+
+    def find(self, label: str) -> int:
+        """The number of a network that a user gave by number or by name."""
+        for index, name in zip(self.ids, self.names, strict=True):
+            if label.lower() in (str(index), name.lower()):
+                return int(index)
+        choices = ", ".join(f"{i} {name}" for i, name in zip(self.ids[:20], self.names, strict=False))
+        raise refusal(f"the atlas has no network {label!r}.", "Give a number or a name.", networks=choices)
+
+
+def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
+    """An atlas by its name or its file."""
+    bundled = next((known for known in BUNDLED_ATLASES if known.lower() == name.lower()), None)
+    if bundled:
+        path = BUNDLED / f"tpl-{BUNDLED_SPACE}_atlas-Yeo2011_seg-{BUNDLED_ATLASES[bundled]}_dseg.nii.gz"
+        description = read_json(BUNDLED / "atlas-Yeo2011_description.json")
+    else:
+        path = Path(name).absolute()
+        if not path.exists() and not path.is_symlink():
+            fix = f"Give a label file, or one of {', '.join(BUNDLED_ATLASES)}."
+            raise refusal(f"the atlas {name!r} is neither a known name nor a file.", fix)
+        description = {"AtlasName": path.name, "License": "Not known: see the source of the label file."}
+
+    file = File.parse(path)
+    stem = path.name.removesuffix(file.extension)
+    entities = {"atlas": file.get("atlas") or stem, "seg": file.get("seg") or ""}
+    entities = {key: re.sub(r"[^A-Za-z0-9]", "", value) or "custom" for key, value in entities.items() if value}
+    labels = _read_labels(path)
+    ids = np.unique(labels.data[labels.data > 0])
+    if not 0 < len(ids) <= MAX_LABELS:
+        cause = f"the atlas has {len(ids):,} labels. It needs from 1 to {MAX_LABELS:,}."
+        raise refusal(cause, "Check that it is a label image.", file=path)
+
+    beside = path.with_name(stem + ".tsv")
+    table = labels_file or (beside if beside.exists() else None)
+    lookup = read_lookup(table) if table else {}
+    if table and (unnamed := sum(int(i) not in lookup for i in ids)):
+        log.warning("%s has no row for %d of the atlas's %d labels.", table.name, unnamed, len(ids))
+    names, colors = zip(*(_look_up(lookup, int(i)) for i in ids), strict=True)
+    checksum = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    space = file.get("space") or file.get("tpl")
+    return Atlas(bundled or path.name, path, space, entities, description, checksum, ids, names, colors)
+
+
+def resample_atlas(path: Path, route: Route, grid: Grid) -> np.ndarray:
+    """The label at each voxel's centre."""
+    labels = _read_labels(path)
+    if route.transform:
+        return labels.at(pull_back([route.transform])(grid.coordinates())).reshape(grid.shape).astype(np.int32)
+    return labels.on(grid).astype(np.int32)
+
+
+def _read_labels(path: Path) -> Volume:
+    volume = Volume.read(open_volume(path))
+    data = volume.data
+    if data.dtype.kind == "f":
+        data = np.rint(data)
+        # Scaled integers miss whole numbers by a little; interpolated labels miss them by a lot.
+        if np.abs(data - volume.data).max() > 0.05:
+            fix = "Use a label image, resampled by nearest neighbour."
+            raise refusal("the atlas holds fractions, which are not labels.", fix, file=path)
+    if data.min() < 0 or data.max() > np.iinfo(np.int32).max:
+        raise refusal("the atlas holds negative or huge labels.", "Number them from 1, with 0 outside.", file=path)
+    return Volume(data.astype(np.min_scalar_type(int(data.max()))), volume.grid)
+
+
+def _look_up(lookup: Lookup, index: int) -> tuple[str, str]:
+    name, color = lookup.get(index, ("", None))
+    # Steps of the golden ratio keep the hues of nearby labels far apart.
+    rgb = colorsys.hsv_to_rgb(index * 0.618034 % 1, 0.55 + 0.15 * (index % 3), 0.95 - 0.2 * (index % 2))
+    return name or f"label{index}", color or "#" + "".join(f"{int(255 * c):02x}" for c in rgb)

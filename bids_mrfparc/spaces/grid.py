@@ -1,0 +1,124 @@
+"""A voxel grid, always handled in RAS order, so that results cannot depend on how a file orders its axes."""
+
+from dataclasses import dataclass
+
+import nibabel as nib
+import numpy as np
+from nibabel import orientations
+from nibabel.affines import apply_affine, voxel_sizes
+
+from ..dataset.images import Image, read_volume
+from ..methods.graph import voxel_edges
+
+TOLERANCE_MM = 0.01
+# Added before rounding, so that a point midway between two voxels does not hang on rounding error.
+_NUDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    orientation: np.ndarray  # from the file's axes to ours
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], affine: np.ndarray) -> "Grid":
+        orientation = orientations.io_orientation(affine)
+        ordered = tuple(int(shape[axis]) for axis in np.argsort(orientation[:, 0]))
+        return cls(ordered, affine @ orientations.inv_ornt_aff(orientation, shape), orientation)
+
+    @property
+    def zooms(self) -> np.ndarray:
+        return voxel_sizes(self.affine)
+
+    @property
+    def voxel_ml(self) -> float:
+        return abs(float(np.linalg.det(self.affine))) / 1000
+
+    def matches(self, other: "Grid") -> bool:
+        if self.shape != other.shape:
+            return False
+        corners = np.argwhere(np.ones((2, 2, 2))) * self.shape
+        return np.allclose(apply_affine(self.affine, corners), apply_affine(other.affine, corners), 0, TOLERANCE_MM)
+
+    def orient(self, data: np.ndarray) -> np.ndarray:
+        """A view of a file's array in our order."""
+        return orientations.apply_orientation(data, self.orientation)
+
+    def image(self, data: np.ndarray) -> nib.Nifti1Image:
+        """An image in the axis order of the file that the grid came from, with sform and qform alike."""
+        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self.orientation)
+        affine = self.affine @ orientations.inv_ornt_aff(back, self.shape)
+        image = nib.Nifti1Image(orientations.apply_orientation(data, back), affine)
+        image.set_sform(affine, "mni")
+        image.set_qform(affine, "mni")
+        image.header.set_xyzt_units("mm", "sec")
+        return image
+
+    def coordinates(self, nodes: np.ndarray | None = None) -> np.ndarray:
+        """(n, 3) RAS mm of the voxels with these flat indices, or of all."""
+        voxels = np.indices(self.shape).reshape(3, -1) if nodes is None else np.unravel_index(nodes, self.shape)
+        return apply_affine(self.affine, np.transpose(voxels))
+
+    def position(self, points: np.ndarray) -> np.ndarray:
+        """(n, 3) fractional voxel indices of points in mm."""
+        return apply_affine(np.linalg.inv(self.affine), points)
+
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """The flat index of the voxel that holds each point, or -1."""
+        voxels = np.floor(self.position(points) + (0.5 + _NUDGE)).astype(np.intp)
+        inside = ((voxels >= 0) & (voxels < self.shape)).all(axis=1)
+        return np.where(inside, np.ravel_multi_index(tuple(voxels.T), self.shape, mode="clip"), -1)
+
+    def edges(self, nodes: np.ndarray, neighbors: int) -> tuple[np.ndarray, np.ndarray]:
+        return voxel_edges(self.scatter(nodes, np.ones(len(nodes), bool)), self.zooms, neighbors)
+
+    def scatter(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A volume with `values` at the flat indices `nodes`, and 0 elsewhere."""
+        volume = np.zeros(self.shape, values.dtype)
+        volume.flat[nodes] = values
+        return volume
+
+
+@dataclass(frozen=True)
+class Volume:
+    data: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def of(cls, data: np.ndarray, affine: np.ndarray) -> "Volume":
+        grid = Grid.of(data.shape, affine)
+        return cls(grid.orient(data), grid)
+
+    @classmethod
+    def read(cls, image: Image) -> "Volume":
+        data = read_volume(image)
+        return cls.of(np.nan_to_num(data, posinf=0, neginf=0) if data.dtype.kind == "f" else data, image.affine)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The value of the voxel that holds each point, or 0."""
+        index = self.grid.nearest(points)
+        return np.ascontiguousarray(self.data).ravel()[index] * (index >= 0)
+
+    def on(self, grid: Grid) -> np.ndarray:
+        """Nearest-neighbour resampling in world coordinates."""
+        if self.grid.matches(grid):
+            return np.ascontiguousarray(self.data)
+        mapping = np.linalg.inv(self.grid.affine) @ grid.affine
+        if np.count_nonzero(np.abs(mapping[:3, :3]) > 1e-6) > 3:
+            return self.at(grid.coordinates()).reshape(grid.shape)
+        # With parallel axes, each can be looked up alone.
+        axes = [
+            np.floor(np.arange(size) * mapping[a, a] + mapping[a, 3] + (0.5 + _NUDGE)).astype(int)
+            for a, size in enumerate(grid.shape)
+        ]
+        inside = [(index >= 0) & (index < size) for index, size in zip(axes, self.grid.shape, strict=True)]
+        result = np.zeros(grid.shape, self.data.dtype)
+        result[np.ix_(*inside)] = self.data[np.ix_(*(index[ok] for index, ok in zip(axes, inside, strict=True)))]
+        return result
+
+
+def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """The smallest box that holds a mask, which must not be empty."""
+    spans = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+    return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)

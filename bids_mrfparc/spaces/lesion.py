@@ -1,0 +1,117 @@
+"""Brings a lesion mask onto a run's grid. A voxel that overlaps the lesion at all is lesion."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from ..errors import refusal
+from ..settings import LesionOptions
+from .grid import Grid, Volume, bounding_box
+from .tissue import template_tissue
+from .transforms import PointMap, pull_back
+
+log = logging.getLogger(__name__)
+
+_LATTICE_MM = 4
+_MOST_OF_BRAIN = 0.6
+_LEAST_IN_BRAIN = 0.2
+# Keeps a mask's voxel from claiming the run's voxel that it only touches.
+_INSET = 0.01
+
+
+def place_lesion(
+    values: Volume, path: Path, transforms: Sequence[Path], grid: Grid, options: LesionOptions
+) -> np.ndarray:
+    """The lesion on `grid`, after the transforms that move it there."""
+    mask = _binarise(values, path, options.labels)
+    if not mask.any():
+        log.warning("The lesion mask %s is empty, so the whole brain is treated as healthy tissue.", path.name)
+        return np.zeros(grid.shape, bool)
+    to_mask = pull_back(transforms)
+    lesion = _cropped(Volume(mask, values.grid), options.dilate)
+    _check_placement(lesion, to_mask, path)
+    if options.dilate:
+        distance = ndimage.distance_transform_edt(~lesion.data, lesion.grid.zooms)
+        lesion = Volume(distance <= options.dilate + 1e-3, lesion.grid)
+    return _warp(lesion, to_mask, grid) if transforms else overlap(lesion, grid)
+
+
+def overlap(mask: Volume, grid: Grid) -> np.ndarray:
+    """The voxels of `grid` that any part of the mask lies in, in world coordinates."""
+    if mask.grid.matches(grid):
+        return mask.data
+    centres = mask.grid.coordinates(np.flatnonzero(mask.data))
+    counts = np.ceil(mask.grid.zooms / grid.zooms.min() - _INSET).astype(int) + 1
+    hit = np.zeros(np.prod(grid.shape) + 1, bool)  # The last one takes the points outside the grid.
+    for offset in product(*(np.linspace(_INSET - 0.5, 0.5 - _INSET, count) for count in counts)):
+        hit[grid.nearest(centres + mask.grid.affine[:3, :3] @ offset)] = True
+    return hit[:-1].reshape(grid.shape)
+
+
+def _binarise(values: Volume, path: Path, labels: tuple[int, ...]) -> np.ndarray:
+    found = np.unique(values.data[values.data != 0])
+    whole = np.allclose(found, np.rint(found), rtol=0, atol=0.01)
+    listed = ", ".join(f"{value:g}" for value in np.unique(np.rint(found))[:12]) or "none"
+    content = f"labels {listed}" if whole else f"fractions up to {found.max():.3g}, cut at 0.5"
+    mask = np.isin(np.rint(values.data), labels) if labels else (values.data >= 0.5) | (values.data <= -0.5)
+    if labels and len(found) and not mask.any():
+        fix = "Pick from its labels, or leave out --lesion-labels."
+        raise refusal("the lesion mask has none of the --lesion-labels.", fix, mask=path, holds=content)
+    log.info("%s holds %s: %.2f ml of lesion.", path.name, content, mask.sum() * values.grid.voxel_ml)
+    return mask
+
+
+def _cropped(mask: Volume, margin_mm: float) -> Volume:
+    box = bounding_box(mask.data)
+    margin = np.ceil(margin_mm / mask.grid.zooms).astype(int) + 1
+    data = np.pad(mask.data[box], np.column_stack([margin, margin]))
+    affine = mask.grid.affine @ from_matvec(np.eye(3), [side.start for side in box] - margin)
+    return Volume(data, replace(mask.grid, shape=data.shape, affine=affine))
+
+
+def _check_placement(lesion: Volume, to_mask: PointMap, path: Path) -> None:
+    tissue = template_tissue()
+    lattice = np.argwhere(tissue.data[::_LATTICE_MM, ::_LATTICE_MM, ::_LATTICE_MM]) * _LATTICE_MM
+    brain = to_mask(apply_affine(tissue.grid.affine, lattice))
+    covered = lesion.at(brain).mean()
+    if covered > _MOST_OF_BRAIN:
+        fix = "It may be inverted, or a brain mask. The lesion must be 1 and the rest 0."
+        raise refusal(f"the lesion mask covers {covered:.0%} of the brain.", fix, mask=path)
+    voxels = np.flatnonzero(lesion.data)
+    points = lesion.grid.coordinates(voxels[:: len(voxels) // 5000 + 1])
+    inside = np.isfinite(KDTree(brain).query(points, distance_upper_bound=1.5 * _LATTICE_MM)[0]).mean()
+    if inside < _LEAST_IN_BRAIN:
+        fix = "Check that it is in the space that its name gives, and that its header is right."
+        raise refusal(f"{1 - inside:.0%} of the lesion mask lies outside the brain.", fix, mask=path)
+
+
+def _warp(lesion: Volume, to_mask: PointMap, grid: Grid) -> np.ndarray:
+    """Looks the mask up at points at most 1 mm apart in each voxel near it."""
+    centres = to_mask(grid.coordinates())
+    reach = 2 * grid.zooms.max() + lesion.grid.zooms.max()
+    position, margin = lesion.grid.position(centres), reach / lesion.grid.zooms
+    near = np.flatnonzero(((position > -margin) & (position < lesion.grid.shape + margin)).all(axis=1))
+    points = grid.coordinates(near)
+
+    hit, seen = np.zeros(len(near), bool), np.zeros(lesion.data.size + 1, bool)
+    inside = np.append(lesion.data, False)
+    counts = np.ceil(grid.zooms - _INSET).astype(int)
+    for offset in product(*((np.arange(count) + 0.5) / count - 0.5 for count in counts)):
+        source = lesion.grid.nearest(to_mask(points + grid.affine[:3, :3] @ offset))
+        hit |= inside[source]
+        seen[source] = True
+
+    # A speck can fall between the points. It goes to the voxel that maps closest to it.
+    parts = ndimage.label(lesion.data, np.ones((3, 3, 3)))[0].ravel()
+    missed = np.flatnonzero((parts > 0) & ~np.isin(parts, parts[seen[:-1]]))
+    if len(missed) and len(near):
+        distance, closest = KDTree(centres[near]).query(lesion.grid.coordinates(missed))
+        hit[closest[distance < reach]] = True
+    return grid.scatter(near, hit)

@@ -1,0 +1,93 @@
+"""Template spaces, and the TemplateFlow files that are already on disk. Nothing here downloads."""
+
+import logging
+import os
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from platformdirs import user_cache_dir
+
+from ..errors import refusal
+
+log = logging.getLogger(__name__)
+
+BUNDLED = Path(__file__).parents[1] / "data"
+BUNDLED_SPACE = "MNI152NLin6Asym"
+# Templates of adult size that lie within a few mm of each other.
+_ALIGNED = ("MNI152", "MNIPediatricAsym", "MNIColin27")
+
+
+@dataclass(frozen=True)
+class Route:
+    """How an image gets from one template to another."""
+
+    source: str
+    target: str
+    transform: Path | None = None
+
+    def __str__(self) -> str:
+        if self.source == self.target:
+            return "none needed"
+        how = self.transform.name if self.transform else "world coordinates"
+        return f"from {self.source} to {self.target} by {how}"
+
+
+def reachable(source: str, target: str) -> bool:
+    return source == target or (_is_aligned(source) and _is_aligned(target)) or bool(_transform(source, target))
+
+
+def find_route(source: str, target: str, what: str, path: Path) -> Route:
+    """TemplateFlow's transform if it is on disk. Otherwise world coordinates, with a warning."""
+    transform = None if source == target else _transform(source, target)
+    if source != target and transform is None:
+        if not (_is_aligned(source) and _is_aligned(target)):
+            raise refusal(
+                f"the {what} is in {source} and the run in {target}, and there is no transform between them.",
+                f"Supply it in {target}.",
+                file=path,
+            )
+        log.warning(
+            "The %s is in %s and the run in %s, and TemplateFlow's transform between them is not on disk. "
+            "It was resampled in world coordinates, which can be a few mm off.",
+            what,
+            source,
+            target,
+        )
+    return Route(source, target, transform)
+
+
+def templateflow_home() -> Path:
+    return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow"))
+
+
+def fetched(template: str, suffix: str, **query: Any) -> list[Path]:
+    """The template's files that have content: TemplateFlow keeps an empty file for each one not fetched."""
+    name, _, cohort = template.partition("+")
+    home = templateflow_home()
+    # Importing templateflow fills an empty home, and its index takes seconds. So look first.
+    if not any(_has_content(path) for path in (home / f"tpl-{name}").rglob(f"*_{suffix}.*")):
+        return []
+    found = _client(home).ls(name, suffix=suffix, **query, **({"cohort": cohort} if cohort else {}))
+    return sorted(filter(_has_content, found))
+
+
+def _is_aligned(space: str) -> bool:
+    return space.upper() == "MNI" or space.startswith(_ALIGNED)
+
+
+def _has_content(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+@cache
+def _client(home: Path) -> Any:
+    from templateflow import TemplateFlowClient
+
+    return TemplateFlowClient(home, use_datalad=False)
+
+
+def _transform(source: str, target: str) -> Path | None:
+    found = fetched(target, "xfm", extension=".h5")
+    return next((path for path in found if f"_from-{source}_" in path.name), None)

@@ -1,0 +1,1 @@
+"""Nipype wiring, and the steps that it connects."""

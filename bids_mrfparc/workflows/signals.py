@@ -1,0 +1,175 @@
+"""The steps from a run's file to its denoised series, and from several runs to one set of nodes."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..dataset.confounds import COMPCOR, FMRIPREP_HIGH_PASS, N_COMPONENTS, expansions
+from ..dataset.images import Image, open_volume
+from ..dataset.runs import Run
+from ..errors import refusal
+from ..methods.denoise import compcor, count_unsteady, degrees_of_freedom, denoise
+from ..methods.glm import responses
+from ..methods.signals import lengths
+from ..settings import Denoising, LesionOptions
+from ..spaces.grid import Grid, Volume
+from ..spaces.sampling import Samples, sample_run
+from ..spaces.tissue import tissue_classes
+from .plan import require_enough
+
+log = logging.getLogger(__name__)
+
+_CARPET_ROWS = 400
+_MIN_NOISE_VOXELS = 5
+
+
+@dataclass(frozen=True)
+class CleanRun:
+    path: Path
+    nodes: np.ndarray  # flat indices on the grid: in the atlas, with signal, outside the lesion
+    series: np.ndarray  # (nodes, kept volumes)
+    covered: np.ndarray  # flat indices of the atlas's voxels with signal, the lesion's too
+    tr: float
+    facts: dict[str, Any]
+    mean: Volume
+    qc: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Joined:
+    nodes: np.ndarray
+    series: np.ndarray
+    covered: np.ndarray
+    facts: list[dict[str, Any]]
+    mean: np.ndarray
+    qc: dict[str, np.ndarray]
+
+
+def mask_lesion(image: Image | None, transforms: list[Path], grid: Grid, options: LesionOptions) -> np.ndarray:
+    if image is None:
+        return np.zeros(grid.shape, bool)
+    from ..spaces.lesion import place_lesion  # Its imports are slow, and only this step needs them.
+
+    return place_lesion(Volume.read(image), image.path, transforms, grid, options)
+
+
+def read_run(
+    image: Image,
+    keep: np.ndarray,
+    brain_mask: Path | None,
+    lesion: np.ndarray,
+    tissue_maps: tuple[Path, ...],
+    fwhm: float,
+    grid: Grid,
+    atlas: np.ndarray,
+) -> Samples:
+    """The run at every voxel of the atlas. `lesion` is on the run's own grid, and `atlas` on `grid`."""
+    own = Grid.of(image.shape, image.affine)
+    brain = Volume.read(open_volume(brain_mask)).on(own) >= 0.5 if brain_mask else np.ones(own.shape, bool)
+    if not brain.any():
+        cause = "the brain mask is empty, or does not overlap its run."
+        raise refusal(cause, "Check the preprocessing, or remove the mask.", mask=brain_mask, run=image.path)
+    tissue = tissue_classes(own, tissue_maps)
+    return sample_run(image, keep, brain, lesion, tissue, fwhm, grid, np.flatnonzero(atlas))
+
+
+def nuisance(samples: Samples, run: Run, options: Denoising) -> tuple[int, np.ndarray, dict[str, np.ndarray]]:
+    """The number of dummy volumes, the volumes to keep, and the regressors from the table and the image."""
+    confounds = run.confounds
+    n_dummy = count_unsteady(samples.global_signal) if confounds.detect_dummy else confounds.n_dummy
+    keep = confounds.keep & (np.arange(len(confounds.keep)) >= n_dummy)
+    regressors = dict(confounds.regressors)
+    noise = np.vstack([samples.white, samples.csf])
+    sources = {COMPCOR: noise, "white_matter": samples.white, "csf": samples.csf}
+    for name in confounds.to_compute:
+        if name in sources and len(sources[name]) < _MIN_NOISE_VOXELS:
+            log.warning("%s has too few voxels of healthy deep tissue to compute %s, which was left out.", run.name, name)
+        elif name == COMPCOR:
+            high_pass = max(options.bandpass[0], FMRIPREP_HIGH_PASS)
+            components = compcor(noise[:, n_dummy:], keep[n_dummy:], run.tr, high_pass, N_COMPONENTS)
+            for i, component in enumerate(components.T):
+                regressors[f"computed_comp_cor_{i:02d}"] = np.pad(component, (n_dummy, 0))
+        else:
+            signal = sources[name].mean(axis=0, dtype=np.float64) if name in sources else samples.global_signal
+            # A censored volume must not come back through the next one's derivative.
+            signal = np.interp(np.arange(len(keep)), np.flatnonzero(keep), signal[keep])
+            name = f"computed_{name}"
+            regressors |= expansions(name, signal) if confounds.expand else {name: signal}
+    return n_dummy, keep, regressors
+
+
+def as_matrix(regressors: dict[str, np.ndarray], n_volumes: int) -> np.ndarray:
+    return np.reshape(list(regressors.values()), (len(regressors), n_volumes)).T
+
+
+def clean_run(samples: Samples, run: Run, atlas: np.ndarray, lesion: np.ndarray, options: Denoising) -> CleanRun:
+    n_dummy, keep, regressors = nuisance(samples, run, options)
+    conditions = run.events.conditions if run.events else []
+    model = as_matrix(regressors, len(keep))
+    if run.events:
+        model = np.hstack([model, responses(run.events, run.times)])
+
+    ribbon = np.flatnonzero(atlas)
+    rows = np.flatnonzero(samples.has_signal & ~lesion.flat[ribbon])
+    by_network = np.argsort(atlas.flat[ribbon[rows]], kind="stable")
+    shown = by_network[:: len(rows) // _CARPET_ROWS + 1]
+    before = samples.series[rows[shown]]
+    series = denoise(samples.series, keep, model, run.tr, options.bandpass, rows, n_dummy, overwrite=True)
+
+    fd = run.confounds.fd
+    qc = {
+        "keep": keep,
+        "fd": np.full(len(keep), np.nan) if fd is None else fd,
+        "before": _carpet(before, keep),
+        "after": _carpet(series[shown], np.ones(keep.sum(), bool)),
+        "labels": atlas.flat[ribbon[rows[shown]]],
+    }
+    facts = {
+        "Name": run.name,
+        "Source": run.bold.uri,
+        "RepetitionTime": run.tr,
+        "Volumes": len(keep),
+        "DummyScans": n_dummy,
+        "CensoredVolumes": int((~keep[n_dummy:]).sum()),
+        "Seconds": float(run.tr * keep.sum()),
+        "DegreesOfFreedom": degrees_of_freedom(keep[n_dummy:], model.shape[1], run.tr, options.bandpass),
+        "MeanFramewiseDisplacement": None if fd is None else round(float(fd[n_dummy:].mean()), 4),
+        "Regressors": list(regressors),
+        "TaskRegressors": conditions,
+    }
+    if not (left := lengths(series) > 0).all():
+        rows, series = rows[left], series[left]
+    return CleanRun(run.bold.path, ribbon[rows], series, ribbon[samples.has_signal], run.tr, facts, samples.mean, qc)
+
+
+def join_runs(runs: list[CleanRun], grid: Grid, options: Denoising) -> Joined:
+    """Keep the nodes that every run has. Each second counts the same, whatever the run's TR."""
+    paths, facts = [run.path for run in runs], [run.facts for run in runs]
+    require_enough(sum(f["Seconds"] for f in facts), sum(f["DegreesOfFreedom"] for f in facts), paths, options)
+    nodes, covered = runs[0].nodes, runs[0].covered
+    for run in runs[1:]:
+        nodes, covered = np.intersect1d(nodes, run.nodes), np.intersect1d(covered, run.covered)
+    if len(nodes) == 0:
+        cause = "no voxel of the atlas has signal in every run, outside the lesion."
+        raise refusal(cause, "Check that the runs are normalised to the space in their names.", runs=paths)
+
+    series = runs[0].series
+    if len(runs) > 1:
+        ends = np.cumsum([run.series.shape[1] for run in runs])
+        series = np.empty((len(nodes), ends[-1]), np.float32)
+        for run, part in zip(runs, np.split(series, ends[:-1], axis=1), strict=True):
+            part[:] = run.series[np.searchsorted(run.nodes, nodes)]
+            part *= np.sqrt(run.tr / max(other.tr for other in runs))
+    mean = np.mean([run.mean.on(grid) for run in runs], axis=0)
+    qc = {f"run{i}_{name}": values for i, run in enumerate(runs) for name, values in run.qc.items()}
+    return Joined(nodes, series, covered, facts, mean, qc)
+
+
+def _carpet(series: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """Rows in 40ths of the standard deviation that they have over the kept volumes."""
+    centred = series - series[:, keep].mean(axis=1, keepdims=True)
+    spread = np.maximum(centred[:, keep].std(axis=1, keepdims=True), 1e-20)
+    return np.clip(centred / spread * 40, -127, 127).astype(np.int8)
