@@ -6,10 +6,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, TypeAlias
 
 import nibabel as nib
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from .dataset.images import open_image, open_volume, stream_volumes
@@ -24,7 +25,7 @@ from .spaces.atlas import MAX_LABELS, open_atlas, resample_atlas
 from .spaces.grid import Grid, Volume
 from .spaces.templates import find_route
 
-ImageLike = str | os.PathLike[str] | nib.spatialimages.SpatialImage
+ImageLike: TypeAlias = str | os.PathLike[str] | SpatialImage
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -193,7 +194,7 @@ def _as_file(image: ImageLike) -> Iterator[Path]:
     """Images in memory go through a file, so that they meet the same checks and the same reader."""
     if isinstance(image, str | os.PathLike):
         yield Path(image)
-    elif isinstance(image, nib.spatialimages.SpatialImage) and image.affine is not None:
+    elif isinstance(image, SpatialImage) and image.affine is not None:
         data = np.asanyarray(image.dataobj)
         data = data.astype(np.uint8) if data.dtype == bool else data
         name = Path(image.get_filename() or "image").name.partition(".")[0]

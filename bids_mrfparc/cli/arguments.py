@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from pathlib import Path
 
 from ..errors import InputError
 from ..settings import METHODS, Denoising, LesionOptions, Model, Running, Selection, Settings, check_model
@@ -51,6 +52,14 @@ def make_settings(args: Namespace) -> Settings:
             verbose=args.verbose,
         ),
     )
+
+
+def choose_participants(asked: tuple[str, ...], known: list[str], where: Path) -> list[str]:
+    if not known:
+        raise InputError(f"{where} has no sub-* folder.")
+    if unknown := [label for label in asked if label not in known]:
+        raise InputError(f"there is no participant {', '.join(unknown)}. Choose from: {', '.join(known)}.")
+    return list(asked or known)
 
 
 def _check_folders(args: Namespace) -> None:

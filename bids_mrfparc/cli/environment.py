@@ -1,5 +1,7 @@
 """Prepares the process, before the numerical libraries and Nipype are imported."""
 
+import atexit
+import gc
 import os
 import signal
 from collections.abc import Iterator
@@ -13,6 +15,9 @@ _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_G
 @contextmanager
 def prepared(omp_nthreads: int) -> Iterator[None]:
     """No look-ups online, no cache under HOME, and no more threads than were asked for."""
+    # Without these, collecting garbage among the imported modules adds a second to each run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     saved = dict(os.environ)
     # As an exception, SIGTERM stops the workers and removes the temporary folders on its way out.
     handler = signal.signal(signal.SIGTERM, _exit)

@@ -9,7 +9,9 @@ from ..workflows.plan import Plan, Unit
 
 
 def describe_plan(plan: Plan) -> str:
-    lines = [f"sub-{plan.participant}: {'would fail' if plan.faults else 'ready' if plan.units else 'nothing selected'}"]
+    lines = [
+        f"sub-{plan.participant}: {'would fail' if plan.faults else 'ready' if plan.units else 'nothing selected'}"
+    ]
     for unit in plan.units:
         lines += [f"  {line}" for line in _describe_unit(unit)]
     for note in dict.fromkeys(plan.notes):

@@ -21,7 +21,12 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="Exit codes: 0 all done; 1 a participant failed (the others still finish); 2 wrong usage.",
         allow_abbrev=False,
     )
-    parser.add_argument("bids_dir", metavar="BIDS_DIR", type=_folder, help="a raw dataset, whose derivatives/ is searched, or a derivatives dataset")
+    parser.add_argument(
+        "bids_dir",
+        metavar="BIDS_DIR",
+        type=_folder,
+        help="a raw dataset, whose derivatives/ is searched, or a derivatives dataset",
+    )
     parser.add_argument("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
     parser.add_argument("level", choices=["participant", "group"], help="group reads only OUTPUT_DIR")
 
@@ -29,9 +34,22 @@ def build_parser() -> argparse.ArgumentParser:
     add("--participant-label", **_labels("sub"), help="default: all")
     add("--session-label", "--session-id", **_labels("ses"), help="default: all")
     add("-t", "--task-id", **_labels("task"), help="default: all")
-    add("--space", type=_space, help="the template space of the runs (default: MNI152NLin6Asym, MNI152NLin2009cAsym, others)")
+    add(
+        "--space",
+        type=_space,
+        help="the template space of the runs (default: MNI152NLin6Asym, MNI152NLin2009cAsym, others)",
+    )
     add("--bids-filter-file", type=_path, metavar="FILE", help='JSON with a pybids query under "bold"')
-    add("-d", "--derivatives", nargs="+", action="extend", default=[], type=_derivative, metavar="[NAME=]PATH", help="more datasets to search, before the others")
+    add(
+        "-d",
+        "--derivatives",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_derivative,
+        metavar="[NAME=]PATH",
+        help="more datasets to search, before the others",
+    )
     add("--per-run", action="store_true", help="map each run alone, and do not join a session's runs")
 
     add = _group(parser, "work")
@@ -43,34 +61,99 @@ def build_parser() -> argparse.ArgumentParser:
     add("--atlas-labels", type=_path, metavar="FILE", help="names and colours: a BIDS TSV, a CSV or a FreeSurfer table")
 
     add = _group(parser, "lesion")
-    add("--lesion", choices=["auto", "require", "ignore"], default=LesionOptions.policy, help="auto warns of a missing mask, and require refuses the participant")
+    add(
+        "--lesion",
+        choices=["auto", "require", "ignore"],
+        default=LesionOptions.policy,
+        help="auto warns of a missing mask, and require refuses the participant",
+    )
     add("--lesion-dir", type=_folder, metavar="DIR", help="a folder of masks whose names hold the participants' labels")
-    add("--lesion-labels", nargs="+", type=int, default=[], metavar="N", help="the mask's values that are lesion (default: all but 0)")
+    add(
+        "--lesion-labels",
+        nargs="+",
+        type=int,
+        default=[],
+        metavar="N",
+        help="the mask's values that are lesion (default: all but 0)",
+    )
     add("--lesion-dilate", **_number(LesionOptions.dilate, 0, 50, "MM", "widen the lesion"))
 
     add = _group(parser, "denoising")
-    add("--denoise", choices=STRATEGIES, default=Denoising.strategy, help="the nuisance regressors (default: %(default)s)")
-    add("--bandpass", nargs=2, type=_ranged(float, 0, math.inf), default=Denoising.bandpass, metavar=("LOW", "HIGH"), help="in Hz; 0 switches that side off (default: 0.01 0.1)")
+    add(
+        "--denoise",
+        choices=STRATEGIES,
+        default=Denoising.strategy,
+        help="the nuisance regressors (default: %(default)s)",
+    )
+    add(
+        "--bandpass",
+        nargs=2,
+        type=_ranged(float, 0, math.inf),
+        default=Denoising.bandpass,
+        metavar=("LOW", "HIGH"),
+        help="in Hz; 0 switches that side off (default: 0.01 0.1)",
+    )
     add("--smoothing", **_number(Denoising.smoothing, 0, 30, "MM", "FWHM; 0 for none"))
     add("--fd-thresh", **_number(Denoising.fd_thresh, 0, 1000, "MM", "censor volumes that moved more; 0 for none"))
-    add("--dummy-scans", type=_ranged(int, 0, 20_000), metavar="N", help="volumes to drop from each run's start (default: those that the confounds mark)")
+    add(
+        "--dummy-scans",
+        type=_ranged(int, 0, 20_000),
+        metavar="N",
+        help="volumes to drop from each run's start (default: those that the confounds mark)",
+    )
     add("--min-time", **_number(Denoising.min_time, 0, 1e6, "SECONDS", "refuse a map from less data"))
 
     add = _group(parser, "model")
     add("--beta", **_number(Model.beta, -100, 100, "B", "offset in the prior of mrf; lower is smoother"))
     add("--sweeps", **_number(Model.sweeps, 1, 10_000, "N", "label fields in each vote of mrf"))
     add("--retention", **_number(Model.retention, 0, 1, "SHARE", "stop when this share of voxels keeps its label"))
-    add("--neighbors", type=int, choices=[6, 18, 26], default=Model.neighbors, help="18 and 26 weigh by inverse distance (default: %(default)s)")
-    add("--liu-confidence", **_number(Model.liu_confidence, 0, 1000, "RATIO", "confidence above which liu trusts a voxel"))
+    add(
+        "--neighbors",
+        type=int,
+        choices=[6, 18, 26],
+        default=Model.neighbors,
+        help="18 and 26 weigh by inverse distance (default: %(default)s)",
+    )
+    add(
+        "--liu-confidence",
+        **_number(Model.liu_confidence, 0, 1000, "RATIO", "confidence above which liu trusts a voxel"),
+    )
 
     add = _group(parser, "tasks")
-    add("--task-networks", nargs="+", action="extend", default=[], type=_task_networks, metavar="CONDITION=LABEL[,LABEL]", help="the atlas networks, by number or name, of a condition or task")
+    add(
+        "--task-networks",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_task_networks,
+        metavar="CONDITION=LABEL[,LABEL]",
+        help="the atlas networks, by number or name, of a condition or task",
+    )
 
     add = _group(parser, "running")
-    add("--nprocs", "--n-cpus", "--nthreads", type=_ranged(int, 1, 4096), metavar="N", help="CPUs to use (default: those that the job has)")
+    add(
+        "--nprocs",
+        "--n-cpus",
+        "--nthreads",
+        type=_ranged(int, 1, 4096),
+        metavar="N",
+        help="CPUs to use (default: those that the job has)",
+    )
     add("--omp-nthreads", **_number(1, 1, 4096, "N", "threads for linear algebra in each process"))
-    add("--mem", "--mem-mb", type=_memory, metavar="SIZE", help="memory to plan for, in MB or as in 8G (default: what the job has)")
-    add("-w", "--work-dir", type=_path, metavar="DIR", help="keep intermediate results here, for a later run to reuse (default: a temporary folder)")
+    add(
+        "--mem",
+        "--mem-mb",
+        type=_memory,
+        metavar="SIZE",
+        help="memory to plan for, in MB or as in 8G (default: what the job has)",
+    )
+    add(
+        "-w",
+        "--work-dir",
+        type=_path,
+        metavar="DIR",
+        help="keep intermediate results here, for a later run to reuse (default: a temporary folder)",
+    )
     add("--write-graph", action="store_true", help="save each participant's workflow graph in OUTPUT_DIR/logs")
     add("--dry-run", action="store_true", help="list what would be used and every fault found, without reading voxels")
     add("--no-report", action="store_true", help="make no HTML pages")
@@ -90,7 +173,8 @@ def _group(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
     def add(*flags: str, **options: Any) -> None:
         dest = group.add_argument(*flags, **options).dest
         if spellings := ["--" + flag[2:].replace("-", "_") for flag in flags if "-" in flag[2:]]:
-            group.add_argument(*spellings, **options | {"dest": dest, "help": argparse.SUPPRESS})
+            options.update(dest=dest, help=argparse.SUPPRESS)
+            group.add_argument(*spellings, **options)
 
     return add
 
@@ -114,7 +198,9 @@ def _ranged(kind: type, low: float, high: float) -> Callable[[str], float]:
         except ValueError:
             value = math.nan
         if not low <= value <= high:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number from {low:g} to {high:g}")
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a {'whole ' * (kind is int)}number from {low:g} to {high:g}"
+            )
         return value
 
     return convert

@@ -1,31 +1,23 @@
 """The participant level."""
 
 import logging
-from pathlib import Path
 
 from ..dataset.index import Dataset, Index, find_datasets, list_participants
 from ..derivatives.folder import describe_folder, read_description
 from ..errors import InputError
 from ..notes import collect_notes
-from ..reports.methods_text import write_citation
+from ..reports.methods_text import folder_text, write_citation
 from ..settings import Settings
 from ..spaces.atlas import Atlas, open_atlas
 from ..workflows.execute import Outcome, execute, write_graph
 from ..workflows.participant import init_participant_wf
 from ..workflows.plan import Plan, plan_participant
+from .arguments import choose_participants
 from .listing import describe_plan
 from .progress import Display
 
 # Participants in one graph, for each process. It bounds the scheduler's work and the temporary files.
 _BATCH_PER_PROCESS = 4
-
-
-def choose_participants(asked: tuple[str, ...], known: list[str], where: Path) -> list[str]:
-    if not known:
-        raise InputError(f"{where} has no sub-* folder.")
-    if unknown := [label for label in asked if label not in known]:
-        raise InputError(f"there is no participant {', '.join(unknown)}. Choose from: {', '.join(known)}.")
-    return list(asked or known)
 
 
 def run_participants(settings: Settings, display: Display) -> int:
@@ -39,20 +31,23 @@ def run_participants(settings: Settings, display: Display) -> int:
     for label in (label for labels in settings.task_networks.values() for label in labels):
         atlas.find(label)
 
-    done, failed = [], []
+    done: list[str] = []
+    failed: list[str] = []
     size = _BATCH_PER_PROCESS * settings.running.nprocs
     for start in range(0, len(participants), size):
         plans = [plan_participant(datasets, label, settings, atlas) for label in participants[start : start + size]]
         for plan in plans:
             _announce(plan, settings, display)
         failed += [plan.participant for plan in plans if plan.faults]
-        for outcome in _run([plan for plan in plans if plan.units and not plan.faults], datasets, settings, atlas, display):
+        for outcome in _run(
+            [plan for plan in plans if plan.units and not plan.faults], datasets, settings, atlas, display
+        ):
             (failed if outcome.failure else done).append(outcome.participant)
     if not done and not failed:
         raise InputError(f"no run fits the selection. {_choices(datasets, participants[0])}")
 
     if done and not settings.running.dry_run:
-        write_citation(settings.output_dir, done)
+        write_citation(settings.output_dir, folder_text(settings.output_dir))
     verb = "ready" if settings.running.dry_run else f"done, in {settings.output_dir}"
     display.say(f"{len(done)} of {len(done) + len(failed)} participants {verb}")
     if failed:
@@ -73,7 +68,9 @@ def _announce(plan: Plan, settings: Settings, display: Display) -> None:
         display.say(f"{who}: skipped, because no run fits the selection.", logging.WARNING)
 
 
-def _run(plans: list[Plan], datasets: list[Dataset], settings: Settings, atlas: Atlas, display: Display) -> list[Outcome]:
+def _run(
+    plans: list[Plan], datasets: list[Dataset], settings: Settings, atlas: Atlas, display: Display
+) -> list[Outcome]:
     workflows = {plan.participant: init_participant_wf(plan, settings, atlas) for plan in plans}
     if settings.running.write_graph:
         for workflow in workflows.values():
@@ -97,5 +94,7 @@ def _run(plans: list[Plan], datasets: list[Dataset], settings: Settings, atlas: 
 
 def _choices(datasets: list[Dataset], participant: str) -> str:
     runs = Index(datasets, participant).query(suffix="bold")
-    sessions, tasks = (", ".join(sorted({f.entities[key] for f in runs if key in f.entities})) for key in ("ses", "task"))
+    sessions, tasks = (
+        ", ".join(sorted({f.entities[key] for f in runs if key in f.entities})) for key in ("ses", "task")
+    )
     return f"sub-{participant} has the sessions: {sessions or 'none'}; and the tasks: {tasks or 'none'}."

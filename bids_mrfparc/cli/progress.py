@@ -47,7 +47,9 @@ class Display:
     def say(self, text: str, level: int = logging.INFO) -> None:
         prefix = f"{logging.getLevelName(level)} " * (level > logging.INFO)
         if self._bars:
-            self._bars.console.print(prefix + text, style=_STYLES.get(level), markup=False, highlight=False, emoji=False, soft_wrap=True)
+            self._bars.console.print(
+                prefix + text, style=_STYLES.get(level), markup=False, highlight=False, emoji=False, soft_wrap=True
+            )
         else:
             print(f"{datetime.now():%H:%M:%S} {prefix}{text}", file=sys.stderr, flush=True)
 

@@ -3,11 +3,7 @@
 import re
 from dataclasses import dataclass
 
-_PARTS = {
-    "hand": "hands hand fingers finger",
-    "tongue": "tongue lips lip mouth",
-    "foot": "foot feet toes toe",
-}
+_PARTS = {"hand": "hands hand fingers finger", "tongue": "tongue lips lip mouth", "foot": "foot feet toes toe"}
 _TAPPING = ["tapping", "tap"]
 _SIDES = ["left", "right"]
 # Words that may be run together with a body part, as in "fingertapping" or "lipspursing".
@@ -42,7 +38,7 @@ class Condition:
 
 def words(name: str) -> list[str]:
     """Split at capitals and punctuation, and split what is wholly made of known words."""
-    found = []
+    found: list[str] = []
     for word in map(str.lower, re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\WA-Z\d_]+", name)):
         pieces = _VOCABULARY.findall(word)
         found += pieces if "".join(pieces) == word else [word]
@@ -53,9 +49,7 @@ def is_baseline(trial_type: str) -> bool:
     return bool(words(trial_type)) and set(words(trial_type)) <= _BASELINE
 
 
-def read_conditions(
-    trial_types: list[str], task: str, task_networks: dict[str, tuple[str, ...]]
-) -> list[Condition]:
+def read_conditions(trial_types: list[str], task: str, task_networks: dict[str, tuple[str, ...]]) -> list[Condition]:
     """How each trial type of a run is read. The task's name counts only if no trial type names a part."""
     chosen = {name.lower(): networks for name, networks in task_networks.items()}
     by_task = not any(_part(words(name), tapping=False) for name in trial_types)

@@ -51,9 +51,7 @@ def expansions(name: str, signal: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip([name + end for end in _EXPANSIONS], [signal, change, signal**2, change**2], strict=True))
 
 
-def read_confounds(
-    file: File | None, files: list[File], bold: File, n_volumes: int, options: Denoising
-) -> Confounds:
+def read_confounds(file: File | None, files: list[File], bold: File, n_volumes: int, options: Denoising) -> Confounds:
     if file is None:
         log.warning("%s has no confounds table, so head motion is neither regressed nor censored.", bold.path.name)
         table = Table(bold.path, [], [[] for _ in range(n_volumes)], [])

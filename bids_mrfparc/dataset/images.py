@@ -4,6 +4,7 @@ import bz2
 import logging
 import math
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,7 +17,9 @@ import numpy as np
 from backports import zstd
 from isal import igzip, isal_zlib
 from nibabel.freesurfer import mghformat
+from nibabel.spatialimages import HeaderDataError
 from nibabel.volumeutils import apply_read_scaling
+from nibabel.wrapstruct import WrapStructError
 
 from ..errors import InputError, refusal
 from .text import open_input
@@ -26,11 +29,13 @@ log = logging.getLogger(__name__)
 MAX_VOLUMES = 20_000
 MAX_VOXELS = 64_000_000
 
-_BLOCK_BYTES = 2**24
+_BLOCK_BYTES = 2**21
+_BLOCKS_AHEAD = 2
 _MAX_OFFSET = 2**28
 _MAX_PADDING = 1024
 _DEFLATE_RATIO = 1032
 _GZIP, _BZIP2, _ZSTD = b"\x1f\x8b", b"BZh", b"\x28\xb5\x2f\xfd"
+_DAMAGE: Any = (OSError, zlib.error, isal_zlib.error, zstd.ZstdError)
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
 
 
@@ -99,11 +104,11 @@ def stream_volumes(image: Image) -> Iterator[np.ndarray]:
             return block.view(image.dtype).reshape(count, *image.shape[::-1])
 
         stream.seek(image.offset)
-        ahead = reader.submit(read, counts[0])
-        for following in [*counts[1:], 0]:
-            block = ahead.result()
-            if following:
-                ahead = reader.submit(read, following)
+        ahead = deque(reader.submit(read, count) for count in counts[:_BLOCKS_AHEAD])
+        for i in range(len(counts)):
+            block = ahead.popleft().result()
+            if i + _BLOCKS_AHEAD < len(counts):
+                ahead.append(reader.submit(read, counts[i + _BLOCKS_AHEAD]))
             for volume in block:
                 with np.errstate(all="ignore"):
                     scaled = apply_read_scaling(volume.T, *scaling)
@@ -134,7 +139,7 @@ def _decompressed(path: Path) -> Iterator[tuple[Any, float]]:
                 yield raw, size
         except EOFError:
             raise damaged(path, "its data end too early") from None
-        except (OSError, zlib.error, isal_zlib.error, zstd.ZstdError) as error:
+        except _DAMAGE as error:
             raise damaged(path, str(error)) from None
 
 
@@ -158,7 +163,7 @@ def _nifti(path: Path, start: bytes) -> Image:
     try:
         dtype = header.get_data_dtype()
         slope, intercept = header.get_slope_inter()
-    except (KeyError, nib.spatialimages.HeaderDataError):
+    except (KeyError, HeaderDataError):
         raise damaged(path, "its data type or scaling is not valid") from None
     if dtype.kind not in "iuf":
         raise refusal("an image holds colours or complex values.", "Save it with real numbers.", file=path)
@@ -186,7 +191,7 @@ def _world(path: Path, header: Any) -> np.ndarray:
     try:
         with np.errstate(all="ignore"):
             qform = header.get_qform() if header["qform_code"] > 0 else None
-    except (ValueError, nib.spatialimages.HeaderDataError):
+    except (ValueError, HeaderDataError):
         qform = None
     fix = "Set both to the right orientation, and check it in a viewer."
     if sform is None and qform is None:
@@ -213,7 +218,7 @@ def _mgh(path: Path, start: bytes) -> Image:
         with np.errstate(all="ignore"):
             header = mghformat.MGHHeader(start[: mghformat.header_dtype.itemsize], check=False)
             dtype, affine = header.get_data_dtype(), header.get_affine()
-    except (KeyError, ValueError, nib.wrapstruct.WrapStructError):
+    except (KeyError, ValueError, WrapStructError):
         raise damaged(path, "it does not start with an MGH header") from None
     *shape, n_volumes = (int(n) for n in header["dims"])
     return Image(path, tuple(shape), n_volumes, _checked(path, affine), dtype, mghformat.DATA_OFFSET, footer=2**24)

@@ -31,9 +31,7 @@ class Dataset:
 
 def find_datasets(bids_dir: Path, derivatives: tuple[tuple[str, Path], ...] = ()) -> list[Dataset]:
     """The datasets to search, in order of precedence: those named, BIDS_DIR, then its derivatives."""
-    given = [
-        (name if root == path else "", root) for name, path in derivatives for root in _datasets_under(path, 1)
-    ]
+    given = [(name if root == path else "", root) for name, path in derivatives for root in _datasets_under(path, 1)]
     nested = [("", root) for root in _datasets_under(bids_dir / "derivatives", 2)]
     datasets: list[Dataset] = []
     for name, root in [*given, ("input", bids_dir), *nested]:

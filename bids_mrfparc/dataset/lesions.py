@@ -83,14 +83,21 @@ def find_lesion(index: Index, bold: File, options: LesionOptions) -> Lesion | No
                 f"Add space-{bold.get('space')} to its name if it is normalised, or else space-T1w.",
                 mask=file,
             )
-        log.warning("The name of %s gives no space. It lies on an MNI grid, and was taken to be in MNI.", file.path.name)
+        log.warning(
+            "The name of %s gives no space. It lies on an MNI grid, and was taken to be in MNI.", file.path.name
+        )
     return Lesion(file, image, space or "MNI")
 
 
 def _is_lesion(file: File) -> bool:
     label, desc = file.entities.get("label", ""), file.entities.get("desc", "")
     named = label == "L" or _LESION_WORD.search(label + " " + desc)
-    return bool(named) and file.suffix in ("mask", "roi", "dseg", "T1w") and file.extension in _EXTENSIONS and desc != "brain"
+    return (
+        bool(named)
+        and file.suffix in ("mask", "roi", "dseg", "T1w")
+        and file.extension in _EXTENSIONS
+        and desc != "brain"
+    )
 
 
 def _in_folder(folder: Path, participant: str) -> list[File]:

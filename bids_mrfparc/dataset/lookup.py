@@ -18,6 +18,7 @@ def read_lookup(path: Path) -> Lookup:
     """Each label's name, and its colour as #rrggbb if the file gives one."""
     lines = [line for line in read_text(path).split("\n") if line.strip() and not line.lstrip().startswith("#")]
     rows = [_FREESURFER_ROW.fullmatch(line) for line in lines]
+    entries: list[tuple[int, str, str | None]]
     if rows and all(rows):
         entries = [(int(row[1]), row[2], _hex([int(c) for c in row.groups()[2:]])) for row in rows if row]
     else:

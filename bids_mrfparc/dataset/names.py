@@ -42,7 +42,10 @@ class File:
 
     @property
     def acquisition(self) -> Entities:
-        return {key: self.entities[key] for key in ACQUISITION if key in self.entities}
+        return self.pick(*ACQUISITION)
+
+    def pick(self, *keys: str) -> Entities:
+        return {key: self.entities[key] for key in keys if key in self.entities}
 
     @property
     def uri(self) -> str:
@@ -76,7 +79,7 @@ def companion(owner: File, candidates: Iterable[File], ignore: Iterable[str] = (
     entities = {"part": "mag", **owner.entities}
 
     def rank(file: File) -> tuple[int, bool, int]:
-        return len(file.entities), file.root == owner.root, len(file.path.parts) - len((file.root or Path()).parts)
+        return (len(file.entities), file.root == owner.root, len(file.path.parts) - len((file.root or Path()).parts))
 
     found = [file for file in candidates if applies(file, entities, ignore)]
     best = [file for file in found if rank(file) == max(map(rank, found))]

@@ -128,7 +128,7 @@ def _identity(file: File) -> tuple[tuple[str, str], ...]:
 
 
 def _kind(file: File) -> str:
-    entities = {key: file.entities[key] for key in ("echo", "part", "space", "desc") if key in file.entities}
+    entities = file.pick("echo", "part", "space", "desc")
     return f"{file.path.parent}/*{'_' * bool(entities)}{join_entities(entities)}_bold{file.extension}"
 
 
@@ -155,7 +155,9 @@ def _one_series_each(files: list[File]) -> list[File]:
             kept = chosen.setdefault(_identity(file), file)
             if kept.root != file.root:
                 name = join_entities(file.acquisition)
-                log.warning("%s is in both %s and %s. The first was used; --derivatives chooses.", name, kept.root, file.root)
+                log.warning(
+                    "%s is in both %s and %s. The first was used; --derivatives chooses.", name, kept.root, file.root
+                )
     for file in files:
         if (kept_instead := chosen.get(_identity(file), file)) is not file:
             log.info("Skipped %s: the same run as %s.", file.path.name, kept_instead.path.name)
@@ -167,7 +169,9 @@ def _repetition_time(image: Image, metadata: Metadata) -> float:
     name = image.path.name
     if tr is not None:
         if not np.isclose(tr, image.tr, rtol=0.001):
-            log.warning("The header of %s gives a TR of %g s, and its sidecar %g s. The sidecar's was used.", name, image.tr, tr)
+            log.warning(
+                "The header of %s gives a TR of %g s, and its sidecar %g s. The sidecar's was used.", name, image.tr, tr
+            )
         return tr
     # Programs that do not know the TR write exactly 1.
     if image.tr == 1 or not _PLAUSIBLE_TR[0] <= image.tr <= _PLAUSIBLE_TR[1]:

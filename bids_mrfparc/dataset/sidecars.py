@@ -39,9 +39,7 @@ class Metadata:
         ]
         sidecars.sort(key=lambda file: (file.root == owner.root, len(file.path.parts), len(file.entities)))
         self._entries = {
-            key.strip().lower(): (value, file.path)
-            for file in sidecars
-            for key, value in read_json(file.path).items()
+            key.strip().lower(): (value, file.path) for file in sidecars for key, value in read_json(file.path).items()
         }
 
     def get(self, key: str) -> Any:

@@ -100,9 +100,7 @@ def read_table(path: Path, is_known: Callable[[str], object], expected: str) -> 
     start, delimiter = _find_header(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN], is_known)
     if start < 0:
         raise refusal(
-            f"a table has no header row with {expected}.",
-            "Give it one, with tabs between the columns.",
-            file=path,
+            f"a table has no header row with {expected}.", "Give it one, with tabs between the columns.", file=path
         )
     stream = io.StringIO(text.split("\n", start)[-1])
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)

@@ -42,7 +42,9 @@ def read_text(path: Path) -> str:
     with open_input(path) as stream:
         if path.stat().st_size > MAX_TEXT_BYTES:
             limit = f"{MAX_TEXT_BYTES // 10**6} MB"
-            raise refusal(f"a text file is larger than the limit of {limit}.", "Check that it is the right file.", file=path)
+            raise refusal(
+                f"a text file is larger than the limit of {limit}.", "Check that it is the right file.", file=path
+            )
         data = stream.read()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:

@@ -97,7 +97,9 @@ class NetworksResult:
             LostNetworks=atlas.ids[result.measures["n_voxels"] == 0].tolist(),
             **describe(MEASURES),
         )
-        bundle.table(path("dseg.tsv"), {"index": atlas.ids, "name": atlas.names, "color": atlas.colors} | result.measures)
+        bundle.table(
+            path("dseg.tsv"), {"index": atlas.ids, "name": atlas.names, "color": atlas.colors, **result.measures}
+        )
 
         repeats = Counter(atlas.names)
         headers = [f"{name}_{i}" if repeats[name] > 1 else name for i, name in zip(atlas.ids, atlas.names, strict=True)]

@@ -57,6 +57,17 @@ class Record:
     def participant(self) -> str:
         return self.names.source["sub"]
 
+    @property
+    def main_method(self) -> str:
+        """The method that pages lead with: the last that ran, in the order from baseline to best."""
+        return list(self["Methods"])[-1]
+
+    @property
+    def title(self) -> str:
+        """What tells this result from the participant's others."""
+        entities = self.names.source
+        return ", ".join(f"{key} {value}" for key, value in entities.items() if key not in ("sub", "space"))
+
     def file(self, ending: str, atlas: bool = True, **entities: str) -> Path:
         return self.root / self.names.path(ending, atlas, **entities)
 
@@ -66,6 +77,20 @@ def read_records(output_dir: Path, participant: str) -> list[Record]:
     folder = output_dir / f"sub-{participant}"
     patterns = [f"{parent}/sub-*_{analysis}.json" for analysis in ANALYSES for parent in ("*", "ses-*/*")]
     return [Record(output_dir, path, read_json(path)) for p in patterns for path in sorted(folder.glob(p))]
+
+
+def finished_records(output_dir: Path, participant: str) -> list[Record]:
+    """A participant's records. Refuses if there is none, or if any result is not whole."""
+    records = read_records(output_dir, participant)
+    fix = "Run the participant level for them again."
+    if not records:
+        raise refusal("there is no finished result.", fix, folder=output_dir / f"sub-{participant}")
+    for record in records:
+        if not record["Complete"]:
+            raise refusal("a job was stopped, or is still running, while it wrote a result.", fix, record=record.path)
+        if missing := sorted(path for path in _files([record]) if not path.exists()):
+            raise refusal("files of a result are missing.", fix, missing=missing)
+    return records
 
 
 def publish(stage: Path, output_dir: Path, participant: str, records: dict[Path, dict[str, Any]]) -> None:

@@ -36,8 +36,8 @@ def denoise(
         block, before = _filter(series[rows[part], n_dummy:], keep, tr, band)
         block -= (block @ nuisance.T) @ nuisance
         after = lengths(block)
-        scale = np.divide(np.sqrt(keep.sum()), after, np.zeros_like(after), where=after > _ROUNDING * before)
-        clean[part] = block * scale[:, None]
+        scale = np.divide(np.float32(keep.sum() ** 0.5), after, np.zeros_like(after), where=after > _ROUNDING * before)
+        np.multiply(block, scale[:, None], out=clean[part])
     return clean
 
 
@@ -76,16 +76,19 @@ def count_unsteady(signal: np.ndarray) -> int:
 
 def _filter(series: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> tuple[np.ndarray, np.ndarray]:
     """The centred, band-passed kept volumes, and each series' length before the filter."""
-    block = series[:, keep]
-    block = np.ascontiguousarray(block - block.mean(axis=1, keepdims=True))
+    kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
+    block = series.take(kept, axis=1)
+    block -= block.mean(axis=1, keepdims=True)
     before = lengths(block)
     passes = passband(len(keep), tr, band)
     if not passes[1:].all():
-        if not keep.all():  # The filter needs even spacing, so straight lines bridge the gaps.
-            position = np.interp(np.arange(len(keep)), np.flatnonzero(keep), np.arange(keep.sum()))
-            left, share = position.astype(int), (position % 1).astype(block.dtype)
-            block = block[:, left] * (1 - share) + block[:, np.ceil(position).astype(int)] * share
-        block = idct(dct(block) * passes)[:, keep]
+        # The filter needs even spacing, so straight lines bridge the gaps.
+        position = np.interp(np.arange(len(keep)), kept, np.arange(len(kept)))
+        bridged = block.take(position.astype(int), axis=1)
+        bridged[:, gaps] += (block[:, np.ceil(position[gaps]).astype(int)] - bridged[:, gaps]) * (position[gaps] % 1)
+        terms = dct(bridged, overwrite_x=True)
+        terms *= passes
+        block = idct(terms, overwrite_x=True).take(kept, axis=1)
         block -= block.mean(axis=1, keepdims=True)
     return block, before
 

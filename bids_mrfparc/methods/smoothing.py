@@ -1,31 +1,39 @@
-"""Gaussian smoothing of volumes, as three matrix products."""
+"""Gaussian smoothing."""
 
 import numpy as np
+
+from .compiled import kernel
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
-def gaussian_matrix(size: int, sigma: float) -> np.ndarray:
-    """Smooths one axis, with zeros beyond its ends. Like SciPy's filter, it is cut at four sigmas."""
-    radius = int(4 * sigma + 0.5)
-    if radius == 0:
-        return np.eye(size, dtype=np.float32)
-    distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    weights = np.exp(-0.5 * (distance / sigma) ** 2) * (distance <= radius)
-    return (weights / np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2).sum()).astype(np.float32)
-
-
 class Smoother:
-    """Smooths C-ordered float32 volumes of one shape. BLAS does this faster than a direct convolution."""
+    """Smooths C-ordered float32 volumes as SciPy's `gaussian_filter` does with zeros outside, but faster."""
 
-    def __init__(self, shape: tuple[int, ...], zooms: np.ndarray, fwhm: float) -> None:
-        sigmas = fwhm / FWHM_PER_SIGMA / zooms
-        self._matrices = [gaussian_matrix(*axis) for axis in zip(shape, sigmas, strict=True)] if fwhm else []
+    def __init__(self, zooms: np.ndarray, fwhm: float) -> None:
+        self._taps = {}
+        for axis, sigma in enumerate(fwhm / FWHM_PER_SIGMA / zooms):
+            if radius := int(4 * sigma + 0.5):
+                taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+                self._taps[axis] = (taps / taps.sum()).astype(np.float32)
 
     def __call__(self, volume: np.ndarray) -> np.ndarray:
-        if not self._matrices:
-            return volume
-        first, second, third = self._matrices
         shape = volume.shape
-        volume = second @ (volume.reshape(-1, shape[2]) @ third).reshape(shape)
-        return (first @ volume.reshape(shape[0], -1)).reshape(shape)
+        for axis, taps in self._taps.items():
+            stride = int(np.prod(shape[axis + 1 :]))
+            volume = _convolve(volume.reshape(-1, shape[axis] * stride), taps, stride)
+        return volume.reshape(shape)
+
+
+@kernel
+def _convolve(rows: np.ndarray, taps: np.ndarray, stride: int) -> np.ndarray:
+    """Adds up shifted copies of each row, in pieces that stay in the cache."""
+    result, size = np.zeros_like(rows), rows.shape[1]
+    for r in range(len(rows)):
+        for start in range(0, size, 2048):
+            for k in range(len(taps)):
+                shift, tap = (k - len(taps) // 2) * stride, taps[k]
+                low, high = max(start, -shift), min(start + 2048, size, size - shift)
+                for i in range(max(high - low, 0)):  # Unsigned indices spare Numba the test for negative ones.
+                    result[r, np.uintp(low + i)] += tap * rows[r, np.uintp(low + shift + i)]
+    return result

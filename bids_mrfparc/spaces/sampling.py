@@ -57,7 +57,7 @@ def sample_run(
     gate = np.ascontiguousarray(crop(usable), np.float32)
     brain = (gate * (crop(tissue) > 0)).ravel()
     brain /= max(brain.sum(), 1)
-    smooth = Smoother(shape, own.zooms[::-1], fwhm)
+    smooth = Smoother(own.zooms[::-1], fwhm)
 
     series = np.zeros((len(nodes), image.n_volumes), np.float32)
     noise_series = np.zeros((len(noise_voxels), image.n_volumes), np.float32)
@@ -88,7 +88,9 @@ def sample_run(
         mean = np.nan_to_num((own.orient(total) / keep.sum()).astype(np.float32), posinf=0, neginf=0)
 
     good = (varies & ~broken & crop(brain_mask)).ravel()
-    white, csf = (rows[good[voxels]] for rows, voxels in zip(np.split(noise_series, [len(noise[0])]), noise, strict=True))
+    white, csf = (
+        rows[good[voxels]] for rows, voxels in zip(np.split(noise_series, [len(noise[0])]), noise, strict=True)
+    )
     return Samples(series, good[centre] & (centre >= 0), white, csf, global_signal, Volume(mean, own))
 
 

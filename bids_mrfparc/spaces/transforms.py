@@ -67,6 +67,6 @@ def _displace(field: np.ndarray, to_voxels: np.ndarray, points: np.ndarray) -> n
     from scipy.ndimage import map_coordinates
 
     position = apply_affine(to_voxels, points).T
-    inside = ((position.T >= -0.5) & (position.T < np.array(field.shape[:3]) - 0.5)).all(axis=1)
+    inside = ((position.T >= -0.5) & (np.array(field.shape[:3]) - 0.5 > position.T)).all(axis=1)
     shift = [map_coordinates(field[..., axis], position, order=1, mode="nearest") for axis in range(3)]
     return points + np.nan_to_num(np.transpose(shift)) * inside[:, None]

@@ -20,7 +20,7 @@ from .participant import REPORT, WRITE
 from .plugin import LocalPlugin
 from .step import FAILURE, read_notes
 
-_CONFIG = {"poll_sleep_duration": 0.02, "create_report": False, "remove_unnecessary_outputs": False}
+_CONFIG = {"poll_sleep_duration": 0, "create_report": False, "remove_unnecessary_outputs": False}
 
 
 @dataclass

@@ -12,13 +12,13 @@ from ..methods.graph import adjacency
 from ..methods.parcellate import parcellate
 from ..methods.signals import mean_by_label, reference_signals
 from ..notes import Note
-from ..settings import Model
+from ..settings import Denoising, Model
 from ..spaces.atlas import Atlas
 from ..spaces.grid import Grid
-from .plan import Unit
+from .plan import Unit, require_enough
 from .provenance import summarise
 from .quality import quality_arrays
-from .signals import Joined
+from .signals import Signals
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ POOR_COVERAGE = 0.8
 
 
 def map_networks(
-    joined: Joined, labels: np.ndarray, lesion: np.ndarray, ids: np.ndarray, grid: Grid, method: str, model: Model
+    joined: Signals, labels: np.ndarray, lesion: np.ndarray, ids: np.ndarray, grid: Grid, method: str, model: Model
 ) -> NetworkMap:
     """`labels` is the atlas on the grid, in its own numbering `ids`."""
     n, series = len(ids), joined.series
@@ -58,11 +58,15 @@ def gather_result(
     provenance: dict[str, Any],
     labels: np.ndarray,
     lesion: np.ndarray,
-    joined: Joined,
+    joined: Signals,
     maps: list[NetworkMap],
     concordance: dict[str, list[dict[str, Any]]],
+    options: Denoising,
     notes: list[Note],
 ) -> NetworksResult:
+    # The plan has checked this, but the image can add dummy volumes that it did not know of.
+    seconds, dof = (sum(facts[key] for facts in joined.facts) for key in ("Seconds", "DegreesOfFreedom"))
+    require_enough(seconds, dof, joined.paths, options)
     _warn(atlas, maps)
     qc = quality_arrays(unit, labels, lesion, joined)
     return NetworksResult(

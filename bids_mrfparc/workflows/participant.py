@@ -82,13 +82,20 @@ class _UnitBuilder:
         def add(step: str, function: Any, mem_gb: float = _BASE_GB + size, **arguments: Any) -> Node:
             return add_step(self.workflow, f"{step}_{name}", function, mem_gb, **arguments)
 
-        runs = [
-            self._per_run("denoise", clean_run, run, atlas=self.labels, lesion=self.lesion) for run in unit.runs
-        ]
-        joined = add("join", join_runs, _BASE_GB + 3 * size, runs=runs, grid=unit.grid, options=settings.denoising)
+        runs = [self._per_run("denoise", clean_run, run, atlas=self.labels, lesion=self.lesion) for run in unit.runs]
+        joined = add("join", join_runs, _BASE_GB + 2 * size, runs=runs) if len(runs) > 1 else runs[0]
         shared = {"joined": joined, "labels": self.labels}
         maps = [
-            add(method, map_networks, **shared, lesion=self.lesion, ids=atlas.ids, grid=unit.grid, method=method, model=settings.model)
+            add(
+                method,
+                map_networks,
+                **shared,
+                lesion=self.lesion,
+                ids=atlas.ids,
+                grid=unit.grid,
+                method=method,
+                model=settings.model,
+            )
             for method in settings.methods
         ]
         activations = [
@@ -118,6 +125,7 @@ class _UnitBuilder:
             lesion=self.lesion,
             maps=maps,
             concordance=concordance,
+            options=settings.denoising,
         )
 
     def _per_run(self, step: str, function: Any, run: Run, **arguments: Any) -> Node:

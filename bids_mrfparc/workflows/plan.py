@@ -165,7 +165,9 @@ def _worth_using(run: Run) -> bool:
         dropped, total = (~run.confounds.keep).sum(), len(run.confounds.keep)
         log.warning("Skipped %s: %d of its %d volumes are censored or dummy scans.", run.name, dropped, total)
         return False
-    if fd is not None and ((mean := fd[run.confounds.n_dummy :].mean()) > HIGH_MEAN_FD or 1 - keep.mean() > HIGH_CENSORED):
+    if fd is not None and (
+        (mean := fd[run.confounds.n_dummy :].mean()) > HIGH_MEAN_FD or 1 - keep.mean() > HIGH_CENSORED
+    ):
         text = "High motion in %s: the head moved %.2f mm a volume on average, and %.0f%% of volumes were censored."
         log.warning(text, run.name, mean, 100 * (1 - keep.mean()))
     return True
@@ -210,17 +212,18 @@ def _check_amount(runs: list[Run], options: Denoising) -> None:
 def _names(runs: list[Run], reference: File, atlas: Atlas, per_run: bool) -> Names:
     source = reference.acquisition
     if not per_run:
-        source = {key: source[key] for key in ("sub", "ses") if key in source}
+        source = reference.pick("sub", "ses")
         tasks = sorted({run.task for run in runs})
         # File names must stay under the 255 bytes that file systems allow.
         source["task"] = "+".join(tasks) if len("+".join(tasks)) <= 80 else f"{tasks[0]}+{len(tasks) - 1}more"
-    grid = {key: reference.entities[key] for key in ("res", "den") if key in reference.entities}
-    return Names(source | {"space": reference.entities["space"]}, atlas.entities, grid)
+    return Names(source | {"space": reference.entities["space"]}, atlas.entities, reference.pick("res", "den"))
 
 
 def _in_space(index: Index, bold: File, suffix: str, **entities: str) -> File | None:
     """An anatomical derivative in the run's space, at any resolution."""
-    files = [file for file in index.select(suffix, NIFTI, space=bold.get("space"), **entities) if file.root == bold.root]
+    files = [
+        file for file in index.select(suffix, NIFTI, space=bold.get("space"), **entities) if file.root == bold.root
+    ]
     files = [file for file in files if file.get("ses") == bold.get("ses")] or [f for f in files if not f.get("ses")]
     return next((file for file in files if file.path.is_file()), None)
 

@@ -6,7 +6,7 @@ MultiProc's own pool waits for ever on a worker that the system has killed.
 import multiprocessing
 import signal
 import sys
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from nipype.pipeline.engine import Node
@@ -59,6 +59,12 @@ class LocalPlugin(MultiProcPlugin):
         finally:
             for worker in [*self._idle, *self._busy.values()]:
                 worker.stop()
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        taken = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash, graph)
+        if self._busy and self.proc_done.sum() == taken:  # Nothing can change until a worker answers.
+            wait([worker.connection for worker in self._busy.values()])
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:
         self._taskid += 1

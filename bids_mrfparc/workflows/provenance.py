@@ -53,7 +53,7 @@ def describe_inputs(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, A
             **vars(model),
             "task_networks": {name: list(networks) for name, networks in sorted(settings.task_networks.items())},
         },
-        "SoftwareVersions": _versions(),
+        "Versions": _versions(),
     }
 
 

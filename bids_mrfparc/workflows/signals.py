@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,11 @@ from ..dataset.runs import Run
 from ..errors import refusal
 from ..methods.denoise import compcor, count_unsteady, degrees_of_freedom, denoise
 from ..methods.glm import responses
-from ..methods.signals import lengths
+from ..methods.signals import blocks, lengths
 from ..settings import Denoising, LesionOptions
 from ..spaces.grid import Grid, Volume
 from ..spaces.sampling import Samples, sample_run
 from ..spaces.tissue import tissue_classes
-from .plan import require_enough
 
 log = logging.getLogger(__name__)
 
@@ -27,25 +27,16 @@ _MIN_NOISE_VOXELS = 5
 
 
 @dataclass(frozen=True)
-class CleanRun:
-    path: Path
+class Signals:
+    """One denoised run, or several joined."""
+
     nodes: np.ndarray  # flat indices on the grid: in the atlas, with signal, outside the lesion
     series: np.ndarray  # (nodes, kept volumes)
     covered: np.ndarray  # flat indices of the atlas's voxels with signal, the lesion's too
-    tr: float
-    facts: dict[str, Any]
-    mean: Volume
-    qc: dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Joined:
-    nodes: np.ndarray
-    series: np.ndarray
-    covered: np.ndarray
+    means: list[Volume]  # This and the rest have one entry for each run.
+    paths: list[Path]
     facts: list[dict[str, Any]]
-    mean: np.ndarray
-    qc: dict[str, np.ndarray]
+    qc: list[dict[str, np.ndarray]]
 
 
 def mask_lesion(image: Image | None, transforms: list[Path], grid: Grid, options: LesionOptions) -> np.ndarray:
@@ -86,7 +77,9 @@ def nuisance(samples: Samples, run: Run, options: Denoising) -> tuple[int, np.nd
     sources = {COMPCOR: noise, "white_matter": samples.white, "csf": samples.csf}
     for name in confounds.to_compute:
         if name in sources and len(sources[name]) < _MIN_NOISE_VOXELS:
-            log.warning("%s has too few voxels of healthy deep tissue to compute %s, which was left out.", run.name, name)
+            log.warning(
+                "%s has too few voxels of healthy deep tissue to compute %s, which was left out.", run.name, name
+            )
         elif name == COMPCOR:
             high_pass = max(options.bandpass[0], FMRIPREP_HIGH_PASS)
             components = compcor(noise[:, n_dummy:], keep[n_dummy:], run.tr, high_pass, N_COMPONENTS)
@@ -105,7 +98,7 @@ def as_matrix(regressors: dict[str, np.ndarray], n_volumes: int) -> np.ndarray:
     return np.reshape(list(regressors.values()), (len(regressors), n_volumes)).T
 
 
-def clean_run(samples: Samples, run: Run, atlas: np.ndarray, lesion: np.ndarray, options: Denoising) -> CleanRun:
+def clean_run(samples: Samples, run: Run, atlas: np.ndarray, lesion: np.ndarray, options: Denoising) -> Signals:
     n_dummy, keep, regressors = nuisance(samples, run, options)
     conditions = run.events.conditions if run.events else []
     model = as_matrix(regressors, len(keep))
@@ -142,30 +135,29 @@ def clean_run(samples: Samples, run: Run, atlas: np.ndarray, lesion: np.ndarray,
     }
     if not (left := lengths(series) > 0).all():
         rows, series = rows[left], series[left]
-    return CleanRun(run.bold.path, ribbon[rows], series, ribbon[samples.has_signal], run.tr, facts, samples.mean, qc)
+    _require_nodes(rows, [run.bold.path])
+    return Signals(ribbon[rows], series, ribbon[samples.has_signal], [samples.mean], [run.bold.path], [facts], [qc])
 
 
-def join_runs(runs: list[CleanRun], grid: Grid, options: Denoising) -> Joined:
+def join_runs(runs: list[Signals]) -> Signals:
     """Keep the nodes that every run has. Each second counts the same, whatever the run's TR."""
-    paths, facts = [run.path for run in runs], [run.facts for run in runs]
-    require_enough(sum(f["Seconds"] for f in facts), sum(f["DegreesOfFreedom"] for f in facts), paths, options)
-    nodes, covered = runs[0].nodes, runs[0].covered
-    for run in runs[1:]:
-        nodes, covered = np.intersect1d(nodes, run.nodes), np.intersect1d(covered, run.covered)
+    each = {name: [getattr(run, name)[0] for run in runs] for name in ("means", "paths", "facts", "qc")}
+    nodes = reduce(np.intersect1d, [run.nodes for run in runs])
+    _require_nodes(nodes, each["paths"])
+    trs = [facts["RepetitionTime"] for facts in each["facts"]]
+    ends = np.cumsum([run.series.shape[1] for run in runs])
+    series = np.empty((len(nodes), ends[-1]), np.float32)
+    for run, tr, part in zip(runs, trs, np.split(series, ends[:-1], axis=1), strict=True):
+        rows = np.searchsorted(run.nodes, nodes)
+        for block in blocks(*part.shape):
+            part[block] = run.series[rows[block]] * (tr / max(trs)) ** 0.5
+    return Signals(nodes, series, reduce(np.intersect1d, [run.covered for run in runs]), **each)
+
+
+def _require_nodes(nodes: np.ndarray, paths: list[Path]) -> None:
     if len(nodes) == 0:
         cause = "no voxel of the atlas has signal in every run, outside the lesion."
         raise refusal(cause, "Check that the runs are normalised to the space in their names.", runs=paths)
-
-    series = runs[0].series
-    if len(runs) > 1:
-        ends = np.cumsum([run.series.shape[1] for run in runs])
-        series = np.empty((len(nodes), ends[-1]), np.float32)
-        for run, part in zip(runs, np.split(series, ends[:-1], axis=1), strict=True):
-            part[:] = run.series[np.searchsorted(run.nodes, nodes)]
-            part *= np.sqrt(run.tr / max(other.tr for other in runs))
-    mean = np.mean([run.mean.on(grid) for run in runs], axis=0)
-    qc = {f"run{i}_{name}": values for i, run in enumerate(runs) for name, values in run.qc.items()}
-    return Joined(nodes, series, covered, facts, mean, qc)
 
 
 def _carpet(series: np.ndarray, keep: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from nipype.interfaces import base
@@ -61,7 +61,7 @@ class Step(base.SimpleInterface):
                 value = self.function(**arguments)
             with (folder / "result.pickle").open("wb") as stream:
                 pickle.dump(notes, stream)
-                pickle.dump(value, stream, protocol=5)
+                _dump(value, stream)
         except Exception as error:
             (folder / FAILURE).write_text(explain(error), errors="backslashreplace")
             raise
@@ -75,7 +75,16 @@ class Step(base.SimpleInterface):
             return value
         with Path(getattr(self.inputs, value.field)).open("rb") as stream:
             notes += [note for note in pickle.load(stream) if note not in notes]
-            return pickle.load(stream)
+            sizes, outline = pickle.load(stream)
+            return pickle.loads(outline, buffers=[np.fromfile(stream, np.uint8, size) for size in sizes])
+
+
+def _dump(value: Any, stream: BinaryIO) -> None:
+    """Arrays follow the pickle as raw bytes, which NumPy reads several times faster than pickle does."""
+    buffers: list[pickle.PickleBuffer] = []
+    outline = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    pickle.dump(([buffer.raw().nbytes for buffer in buffers], outline), stream)
+    stream.writelines(buffer.raw() for buffer in buffers)
 
 
 def add_step(
@@ -152,5 +161,3 @@ def _code_digest() -> bytes:
     """A work folder must not outlive a change to the code that filled it."""
     package = Path(__file__).parents[1]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).digest()
-
-

@@ -16,7 +16,7 @@ from ..settings import Denoising
 from ..spaces.atlas import Atlas
 from ..spaces.grid import Grid
 from ..spaces.sampling import Samples
-from .signals import Joined, as_matrix, nuisance
+from .signals import Signals, as_matrix, nuisance
 
 MIN_SEED_ML = 0.2
 _NOT_INDEPENDENT = "Not independent: this task's runs also stood in for rest."
@@ -48,7 +48,7 @@ def fit_task(samples: Samples, run: Run, conditions: list[Condition], options: D
 
 
 def measure_concordance(
-    joined: Joined,
+    joined: Signals,
     maps: list[NetworkMap],
     activations: list[list[Activation]],
     labels: np.ndarray,
@@ -69,9 +69,17 @@ def measure_concordance(
         condition = runs[0].condition
         networks = [atlas.find(label) for label in condition.networks] or atlas.motor
         independent = not any(run.run in rest_runs for run in runs)
-        row = {"condition": name, "part": condition.part, "side": condition.side, "independent": independent}
+        row: dict[str, Any] = {
+            "condition": name,
+            "part": condition.part,
+            "side": condition.side,
+            "independent": independent,
+        }
         row["networks"] = ",".join(map(str, networks))
-        seed, reason = np.empty(0, int), "The design cannot tell this condition from the others, or from the baseline."
+        seed, reason = (
+            np.empty(0, int),
+            "The design cannot tell this condition from the others, or from the baseline.",
+        )
         if fitted := [run.z[among_samples] for run in runs if run.z is not None]:
             z = np.sum(fitted, axis=0) / np.sqrt(len(fitted))  # Stouffer's combination of the runs.
             seed = strongest_cluster(z, graph, max(2, round(MIN_SEED_ML / grid.voxel_ml)))

@@ -1,0 +1,62 @@
+"""The commands that read only the output folder: the group level, and --reports-only."""
+
+import logging
+
+from ..dataset.index import Dataset, list_participants
+from ..derivatives.folder import read_description
+from ..errors import InputError
+from ..reports.methods_text import methods_text, write_citation
+from ..settings import Settings
+from .arguments import choose_participants
+from .progress import Display
+
+
+def run_group(settings: Settings, display: Display) -> int:
+    from ..workflows.cohort import load_cohort
+    from ..workflows.group import write_group
+
+    left_out = {}
+    if not settings.running.reports_only:
+        cohort = load_cohort(settings.output_dir, _participants(settings), settings.selection)
+        for warning in cohort.warnings:
+            display.say(warning, logging.WARNING)
+        left_out = cohort.left_out
+        for label, reason in left_out.items():
+            display.say(f"sub-{label} is left out: {reason}", logging.ERROR)
+        if not cohort.results:
+            if left_out:
+                return 1
+            raise InputError("no result in the output folder fits the selection.")
+        if settings.running.dry_run:
+            display.show("\n".join(str(result.record.path) for result in cohort.results))
+            return int(bool(left_out))
+        text = methods_text((result.record for result in cohort.results), group=True)
+        write_group(settings.output_dir, cohort, text)
+        write_citation(settings.output_dir, text)
+        display.say(f"Group tables of {len(cohort.participants)} participants: {settings.output_dir / 'group'}")
+    if settings.running.report and not settings.running.dry_run:
+        from ..reports.group import group_report
+
+        display.say(f"Group report: {group_report(settings.output_dir)}")
+    return int(bool(left_out))
+
+
+def run_reports(settings: Settings, display: Display) -> int:
+    from ..reports.participant import participant_report
+
+    failed = False
+    for label in _participants(settings):
+        try:
+            done = "would be made" if settings.running.dry_run else participant_report(settings.output_dir, label)
+            display.say(f"sub-{label}: report {done}")
+        except InputError as error:
+            display.say(f"sub-{label}: {error}", logging.ERROR)
+            failed = True
+    return int(failed)
+
+
+def _participants(settings: Settings) -> list[str]:
+    if not read_description(settings.output_dir):
+        raise InputError(f"{settings.output_dir} holds no results. Run the participant level first.")
+    known = list_participants([Dataset("", settings.output_dir)])
+    return choose_participants(settings.selection.participants, known, settings.output_dir)

@@ -1,0 +1,51 @@
+"""The methods text, made from the records of what ran."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from ..derivatives.files import write_text
+from ..derivatives.records import Record, finished_records
+from ..errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+# In the wheel it is inside the package; in a checkout, beside it.
+BOILERPLATE = next(path for path in (_PACKAGE / "boilerplate", _PACKAGE.parent / "boilerplate") if path.is_dir())
+
+
+def methods_text(records: Iterable[Record], group: bool = False) -> str:
+    """Markdown with Pandoc citations. Results with other settings or versions get paragraphs of their own."""
+    alike = defaultdict(list)
+    for record in records:
+        key = record["Settings"], record["Atlas"]["Name"], record["Versions"]
+        alike[record.analysis, json.dumps(key, sort_keys=True)].append(record.content)
+    environment = Environment(loader=FileSystemLoader(BOILERPLATE), undefined=StrictUndefined, autoescape=False)
+    parts = [
+        environment.get_template(f"{analysis}.md").render(records=contents, first=contents[0], several=len(alike) > 1)
+        for (analysis, _), contents in alike.items()
+    ]
+    parts += [environment.get_template("group.md").render()] * group
+    blocks = (" ".join(block.split()) for part in parts for block in part.split("\n---\n"))
+    return "\n\n".join(re.sub(r" ([.,;])(?= |$)", r"\1", block) for block in blocks if block) + "\n"
+
+
+def write_citation(output_dir: Path, text: str) -> None:
+    """logs/CITATION.md, and the references that it cites."""
+    entries = re.split(r"\n(?=@)", (BOILERPLATE / "references.bib").read_text(encoding="utf-8"))
+    cited = [entry for entry in entries if f"@{entry.partition('{')[2].partition(',')[0]}" in text]
+    write_text(output_dir / "logs" / "CITATION.md", text)
+    write_text(output_dir / "logs" / "CITATION.bib", "\n".join(cited))
+
+
+def folder_text(output_dir: Path) -> str:
+    """The text for every finished result in the folder, whichever job made it."""
+    records = []
+    for folder in sorted(output_dir.glob("sub-*/")):
+        with suppress(InputError):
+            records += finished_records(output_dir, folder.name[4:])
+    return methods_text(records)

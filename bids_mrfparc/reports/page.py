@@ -1,0 +1,113 @@
+"""The parts of a page, and their rendering as one HTML file that needs no other."""
+
+import base64
+import io
+import logging
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from .. import __version__
+from ..derivatives.files import atomic, write_text
+
+log = logging.getLogger(__name__)
+
+_STYLE = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "text.parse_math": False,  # Users' names stay text, dollar signs and all.
+    "figure.dpi": 110,
+}
+
+
+@dataclass
+class Picture:
+    """One or more panels under a caption, or the reason that they could not be drawn."""
+
+    name: str
+    caption: str
+    panels: list[bytes] = field(default_factory=list)
+    document: str | None = None  # an interactive page, in place of panels
+    error: str | None = None
+    wide: bool = False  # takes the page's whole width
+
+
+@dataclass
+class Section:
+    """What one analysis adds to a page. `template` renders `context`."""
+
+    title: str
+    template: str
+    context: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
+
+
+def draw(name: str, caption: str, make: Callable[[], Figure | Iterable[Figure] | str], wide: bool = False) -> Picture:
+    """Call `make`. If it fails, the page says so in the picture's place."""
+    picture = Picture(name, caption, wide=wide)
+    try:
+        with style.context(["default", _STYLE]):
+            made = make()
+            if isinstance(made, str):
+                picture.document = made
+            else:
+                picture.panels = [_encode(figure) for figure in ([made] if isinstance(made, Figure) else made)]
+    except Exception as error:
+        picture.error = f"{type(error).__name__}: {error}"
+        log.warning("The figure %r could not be drawn (%s).", name, picture.error)
+    return picture
+
+
+def write_page(path: Path, title: str, sections: list[Section], methods: list[str], **context: Any) -> Path:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"base64": lambda data: base64.b64encode(data).decode(), "number": _number}
+    page = environment.get_template("page.html")
+    write_text(path, page.render(title=title, sections=sections, methods=methods, version=__version__, **context))
+    return path
+
+
+def save_pictures(folder: Path, prefix: str, sections: list[Section]) -> None:
+    """Keep the panels as files too, for talks and papers."""
+    wanted = {}
+    for number, section in enumerate(sections, 1):
+        for picture in (value for value in section.context.values() if isinstance(value, Picture)):
+            for i, panel in enumerate(picture.panels, 1):
+                wanted[folder / f"{prefix}_section-{number}_desc-{picture.name}{i}_figure.png"] = panel
+    for path in set(folder.glob(f"{prefix}_section-*_figure.png")) - set(wanted):
+        path.unlink(missing_ok=True)
+    for path, panel in wanted.items():
+        with atomic(path) as stream:
+            stream.write(panel)
+
+
+def paragraphs(markdown: str) -> list[str]:
+    """The methods text as plain paragraphs, with [@yeo2011] as (Yeo 2011)."""
+    text = re.sub(
+        r"\[@([a-z]+)(\d{4})\]", lambda match: f"({match[1].replace('vane', 'van e').title()} {match[2]})", markdown
+    )
+    return text.replace("`", "").strip().split("\n\n")
+
+
+def _encode(figure: Figure) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png")
+    return stream.getvalue()
+
+
+def _number(value: float | None, spec: str = ".2f") -> str:
+    return "n/a" if value is None or np.isnan(value) else format(value, spec)

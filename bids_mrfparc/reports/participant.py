@@ -1,0 +1,19 @@
+"""A participant's page."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ..derivatives.records import Record, finished_records
+from . import networks
+from .methods_text import methods_text
+from .page import Section, paragraphs, save_pictures, write_page
+
+# Each analysis makes its own section from its record.
+SECTIONS: dict[str, Callable[[Record], Section]] = {"networks": networks.participant_section}
+
+
+def participant_report(output_dir: Path, participant: str) -> Path:
+    records, name = finished_records(output_dir, participant), f"sub-{participant}"
+    sections = [SECTIONS[record.analysis](record) for record in records]
+    save_pictures(output_dir / name / "figures", name, sections)
+    return write_page(output_dir / f"{name}.html", name, sections, paragraphs(methods_text(records)))

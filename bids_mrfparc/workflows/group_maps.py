@@ -1,0 +1,104 @@
+"""How often each voxel belongs to each network, and to a lesion. One image is in memory at a time."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..dataset.images import open_volume
+from ..dataset.names import join_entities
+from ..derivatives.bundle import Bundle
+from ..derivatives.files import write_volumes
+from ..derivatives.records import Record
+from ..settings import METHODS
+from ..spaces.grid import Grid, Volume
+from .cohort import Cohort, Result
+
+
+def write_maps(root: Path, cohort: Cohort) -> list[dict[str, Any]]:
+    """Write the maps of each variant and space. Returns what the report needs to find them."""
+    groups = defaultdict(list)
+    for result in cohort.results:
+        groups[result.variant, result.record.names.source["space"]].append(result)
+    return [
+        _write_group(root, results, variant, space, cohort.variants[variant - 1])
+        for (variant, space), results in sorted(groups.items())
+    ]
+
+
+def _write_group(
+    root: Path, results: list[Result], variant: int, space: str, settings: dict[str, Any]
+) -> dict[str, Any]:
+    records = [result.record for result in results]
+    grid = _commonest_grid(records)
+    ids = np.unique(results[0].networks["index"])
+    sources = [f"bids::{record.path.relative_to(record.root).as_posix()}" for record in records]
+    bundle = Bundle(root, {"Sources": sources, "Settings": settings})
+    template, _, cohort = space.partition("+")
+    where = {"tpl": template} | ({"cohort": cohort} if cohort else {})
+    tasks = {record.names.source["task"] for record in records}
+    task = {"task": tasks.pop() if len(tasks) == 1 else "mixed"}
+
+    def path(desc: str, **entities: str) -> Path:
+        name = join_entities(where | task | entities | {"desc": desc + (f"Variant{variant}" if variant > 1 else "")})
+        return Path(*(f"{key}-{value}" for key, value in where.items()), "func", f"{name}_probseg.nii.gz")
+
+    written: dict[str, Any] = {"Variant": variant, "Space": space, "Networks": {}, "Lesions": None}
+    like = grid.image(np.zeros(grid.shape, np.float32))
+    for method in METHODS:
+        if chosen := [record for record in records if method in record["Methods"]]:
+            shares = _shares(chosen, lambda r, m=method: r.file("dseg.nii.gz", desc=m), grid, ids)  # type: ignore[misc]
+            target = path(method, **records[0].names.atlas)
+            volumes = (
+                np.asanyarray(grid.image(shares[[k]].toarray().reshape(grid.shape)).dataobj) for k in range(len(ids))
+            )
+            write_volumes(root / target, like, len(ids), volumes)
+            bundle.sidecar(
+                target,
+                Description="For each network, the share of participants in whom a voxel belongs to it, "
+                "among those who have signal and no lesion there.",
+                Method=method,
+                LabelMap=results[0].networks.drop_duplicates("index")["name"].tolist(),
+                Indices=ids.tolist(),
+                Participants=len({record.participant for record in chosen}),
+            )
+            written["Networks"][method] = target.as_posix()
+
+    if masked := [record for record in records if record["Lesion"]]:
+        overlap = _shares(masked, lambda r: r.file("mask.nii.gz", atlas=False, label="L"), grid, np.array([0, 1]))
+        bundle.image(
+            target := path("overlap", label="L"),
+            grid.image(overlap[[1]].toarray().reshape(grid.shape).astype(np.float32)),
+            Description="The share of the participants with a lesion mask whose lesion covers a voxel.",
+            Participants=len({record.participant for record in masked}),
+        )
+        written["Lesions"] = target.as_posix()
+    return written
+
+
+def _commonest_grid(records: list[Record]) -> Grid:
+    images = [open_volume(record.file("dseg.nii.gz", desc=record.main_method)) for record in records]
+    keys = [(image.shape, image.affine.round(2).tobytes()) for image in images]
+    image = images[keys.index(Counter(keys).most_common(1)[0][0])]
+    return Grid.of(image.shape, image.affine)
+
+
+def _shares(records: list[Record], file: Callable[[Record], Path], grid: Grid, ids: np.ndarray) -> csr_array:
+    """(ids, voxels) share of participants with each value, among those who have any of `ids` there."""
+    by_participant = defaultdict(list)
+    for record in records:
+        by_participant[record.participant].append(record)
+    size = int(np.prod(grid.shape))
+    counts, assessed = csr_array((len(ids), size)), np.zeros(size)
+    for own in by_participant.values():
+        maps = [Volume.read(open_volume(file(record))).on(grid).ravel() for record in own]
+        seen = np.sum([labels >= ids[0] for labels in maps], axis=0)
+        assessed += seen > 0
+        for labels in maps:  # A participant's visits share one vote.
+            voxels = np.flatnonzero(labels)
+            counts += csr_array((1 / seen[voxels], (np.searchsorted(ids, labels[voxels]), voxels)), counts.shape)
+    counts.data /= assessed[counts.indices]
+    return counts
