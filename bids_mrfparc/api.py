@@ -171,7 +171,9 @@ def refine_image(
     inside = None
     if lesion is not None:
         with _as_file(lesion) as path:
-            inside = place_lesion(Volume.read(open_volume(path)), path, [], grid, LesionOptions())[voxels]
+            route = find_route(File.parse(path).get("space") or space, space, "lesion mask", path)
+            transforms = [route.transform] if route.transform else []
+            inside = place_lesion(Volume.read(open_volume(path)), path, transforms, grid, LesionOptions())[voxels]
     edges, weights = grid.edges(nodes, neighbors)
     result = refine(
         series,

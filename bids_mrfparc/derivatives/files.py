@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import os
 import shutil
 import uuid
@@ -86,7 +87,8 @@ def write_table(path: Path, columns: Columns) -> None:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(map(_cell, columns))
-    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+    values = [column.tolist() if isinstance(column, np.ndarray) else column for column in columns.values()]
+    writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
     write_text(path, text.getvalue())
 
 
@@ -102,13 +104,13 @@ def number(cell: str) -> float:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.8g}" if math.isfinite(value) else "n/a"
     if value is None or value == "":
         return "n/a"
     if isinstance(value, str):
         text = " ".join(value.split())
         return "'" * text.startswith(_FORMULA) + text
-    if isinstance(value, float | np.floating):
-        return f"{value:.8g}" if np.isfinite(value) else "n/a"
     return str(value).lower()
 
 

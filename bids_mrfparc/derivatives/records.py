@@ -110,7 +110,8 @@ def publish(stage: Path, output_dir: Path, participant: str, records: dict[Path,
 
     for path in records:
         (stage / path.with_suffix(".begun")).replace(output_dir / path)
-    (output_dir / f"sub-{participant}.html").unlink(missing_ok=True)
+    for path in [output_dir / f"sub-{participant}.html", *output_dir.glob(f"sub-{participant}/figures/*_figure.png")]:
+        path.unlink(missing_ok=True)
     replaced = _files(existing[record.path] for record in new if record.path in existing)
     for path in replaced - kept - _files(new):
         path.unlink(missing_ok=True)

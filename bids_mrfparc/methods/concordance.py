@@ -10,14 +10,19 @@ from .signals import unit
 ALPHA = 0.05
 
 
-def seed_threshold(n_nodes: int) -> float:
-    """The z of a one-sided test at ALPHA, Bonferroni-corrected."""
-    return float(-ndtri(ALPHA / n_nodes))
+def seed_threshold(z: np.ndarray) -> float:
+    """The z of a one-sided test at ALPHA, Bonferroni-corrected.
+
+    AR(1) understates slow spontaneous activity. So where the bulk of the map is wider than a standard
+    normal, the threshold rises with it.
+    """
+    spread = np.median(np.abs(z - np.median(z))) / ndtri(0.75)
+    return float(-ndtri(ALPHA / len(z)) * max(spread, 1))
 
 
 def strongest_cluster(z: np.ndarray, graph: csr_array, min_nodes: int) -> np.ndarray:
     """The nodes of the significant cluster with the largest sum of z. Empty if none has `min_nodes`."""
-    above = np.flatnonzero(z > seed_threshold(len(z)))
+    above = np.flatnonzero(z > seed_threshold(z))
     if len(above) == 0:
         return above
     _, cluster = connected_components(graph[above][:, above], directed=False)

@@ -36,7 +36,7 @@ def _write_group(
     grid = _commonest_grid(records)
     ids = np.unique(results[0].networks["index"])
     sources = [f"bids::{record.path.relative_to(record.root).as_posix()}" for record in records]
-    bundle = Bundle(root, {"Sources": sources, "Settings": settings})
+    bundle = Bundle(root, {"Sources": sources, "SpatialReference": records[0]["Sources"][0], "Settings": settings})
     template, _, cohort = space.partition("+")
     where = {"tpl": template} | ({"cohort": cohort} if cohort else {})
     tasks = {record.names.source["task"] for record in records}

@@ -32,6 +32,7 @@ def describe_inputs(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, A
         }
     return {
         "Sources": list(dict.fromkeys(file.uri for file in files)),
+        "SpatialReference": unit.runs[0].bold.uri,
         "Atlas": {
             "Name": atlas.name,
             "Checksum": atlas.checksum,

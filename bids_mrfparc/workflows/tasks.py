@@ -83,7 +83,7 @@ def measure_concordance(
         if fitted := [run.z[among_samples] for run in runs if run.z is not None]:
             z = np.sum(fitted, axis=0) / np.sqrt(len(fitted))  # Stouffer's combination of the runs.
             seed = strongest_cluster(z, graph, max(2, round(MIN_SEED_ML / grid.voxel_ml)))
-            reason = f"No usable activation: no cluster of {MIN_SEED_ML} ml is above z = {seed_threshold(len(z)):.1f}."
+            reason = f"No usable activation: no cluster of {MIN_SEED_ML} ml is above z = {seed_threshold(z):.1f}."
             row |= {"seed_voxels": len(seed), "peak_z": z[seed].max() if len(seed) else z.max()}
             if len(seed):
                 peak = grid.coordinates(joined.nodes[seed[[z[seed].argmax()]]])[0]
