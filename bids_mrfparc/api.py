@@ -12,11 +12,13 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from .dataset.images import open_image, open_volume, stream_volumes
 from .dataset.names import File
 from .errors import InputError
-from .methods.fit import Problem
+from .methods.fit import MAX_DENSE_NETWORKS, Problem
 from .methods.graph import adjacency
 from .methods.parcellate import parcellate
 from .methods.signals import centre, lengths, mean_by_label, reference_signals
@@ -39,7 +41,7 @@ class Refinement:
     references: np.ndarray
     """(networks, time) mean series of each network. NaN for one that has no nodes."""
     probabilities: Any
-    """None for the methods that give hard labels."""
+    """(nodes, networks) for "softmrf", as a SciPy sparse array above 64 networks. Otherwise None."""
     n_iterations: int
     converged: bool
 
@@ -71,9 +73,9 @@ def refine(
         series: (nodes, time), denoised. A node that is flat or not finite gets label 0.
         labels: (nodes,) whole numbers, with 0 outside the atlas.
         edges: (n, 2) pairs of neighbouring nodes, each pair once.
-        method: "mrf" (Nandakumar 2018, Algorithm 1), "liu" or "atlas".
+        method: "softmrf", "mrf" (Nandakumar 2018, Algorithm 1), "wang", "liu" or "atlas".
         lesion: (nodes,), True inside. These nodes get 0, and their signal is not read.
-        coords: (nodes, 3) in RAS mm, with the midline at x = 0.
+        coords: (nodes, 3) in RAS mm, with the midline at x = 0. "wang" needs them, and "softmrf" is better with them.
         weights: (n,) how much each edge counts. 1 by default.
         beta: The offset in the prior of "mrf". Lower is smoother.
         sweeps: The number of label fields in each vote of "mrf".
@@ -100,13 +102,15 @@ def refine(
     if graph.nnz < 2 * len(edges):
         raise InputError("edges must hold each pair once, in one direction, and join no node to itself.")
     if coords is not None:
-        coords = _array("coords", coords, (n_nodes, 3))
+        coords = _array("coords", coords, (n_nodes, 3)).astype(float)
+    elif method == "wang":
+        raise InputError('method "wang" needs coords, to tell the hemispheres apart.')
     networks = np.unique(labels[labels > 0])
     if len(networks) > MAX_LABELS:
         raise InputError(f"labels holds {len(networks):,} networks. The limit is {MAX_LABELS:,}.")
 
-    healthy = labels > 0 if lesion is None else (labels > 0) & (_array("lesion", lesion, (n_nodes,)) == 0)
-    nodes = np.flatnonzero(healthy)
+    inside = np.zeros(n_nodes, bool) if lesion is None else _array("lesion", lesion, (n_nodes,)) != 0
+    nodes = np.flatnonzero((labels > 0) & ~inside)
     centred, offset = centre(series if series.dtype in (np.float32, np.float64) else series.astype(float), nodes)
     with np.errstate(all="ignore"):
         length = lengths(centred)
@@ -117,7 +121,11 @@ def refine(
 
     start = np.searchsorted(networks, labels[nodes]).astype(np.int32)
     graph = graph if len(nodes) == n_nodes else graph[nodes][:, nodes]
-    fit = parcellate(Problem(centred, start, len(networks), graph), method, model)
+    places = None if coords is None else coords[nodes]
+    distance = None
+    if coords is not None and inside.any() and method == "softmrf":
+        distance = KDTree(coords[inside]).query(places, distance_upper_bound=100)[0]
+    fit = parcellate(Problem(centred, start, len(networks), graph, places, distance), method, model)
     result = np.zeros_like(labels)
     result[nodes] = networks[fit.labels]
     references = reference_signals(centred, fit.labels, len(networks))
@@ -126,7 +134,7 @@ def refine(
         labels=result,
         networks=networks,
         references=references,
-        probabilities=None,
+        probabilities=None if fit.probabilities is None else _for_every_node(fit.probabilities, nodes, n_nodes),
         n_iterations=fit.n_iterations,
         converged=fit.converged,
     )
@@ -189,6 +197,13 @@ def refine_image(
         liu_confidence=liu_confidence,
     )
     return ImageRefinement(**vars(result), labels_img=grid.image(grid.scatter(nodes, result.labels.astype(np.int32))))
+
+
+def _for_every_node(probabilities: csr_array, nodes: np.ndarray, n_nodes: int) -> np.ndarray | csr_array:
+    """Nodes that were not labelled get a row of zeros."""
+    some = probabilities.tocoo()
+    every = csr_array((some.data, (nodes[some.row], some.col)), (n_nodes, some.shape[1]))
+    return every.toarray() if some.shape[1] <= MAX_DENSE_NETWORKS else every
 
 
 @contextmanager

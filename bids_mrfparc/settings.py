@@ -7,8 +7,9 @@ from typing import Any
 
 from .errors import InputError
 
-METHODS = ("atlas", "liu", "mrf")
-DEFAULT_METHODS = METHODS
+ANALYSES = ("networks", "combo")
+METHODS = ("atlas", "liu", "wang", "mrf", "softmrf")  # From the baselines to the best.
+DEFAULT_METHODS = ("atlas", "liu", "mrf", "softmrf")
 STRATEGIES = ("compcor", "compcor-gsr", "36p", "none")
 
 
@@ -64,6 +65,13 @@ def check_model(model: Model) -> Model:
 
 
 @dataclass(frozen=True)
+class ComboOptions:
+    global_signal: bool = True
+    ecs_column: str = "ecs"
+    ecs_radius: float = 6.0
+
+
+@dataclass(frozen=True)
 class Running:
     nprocs: int = 1
     omp_nthreads: int = 1
@@ -82,7 +90,9 @@ class Settings:
     output_dir: Path
     level: str = "participant"
     derivatives: tuple[tuple[str, Path], ...] = ()
+    analyses: tuple[str, ...] = ()  # Empty for each that the data allow.
     methods: tuple[str, ...] = DEFAULT_METHODS
+    reliability: bool = False
     atlas: str = "Yeo17"
     atlas_labels: Path | None = None
     task_networks: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -90,4 +100,8 @@ class Settings:
     lesion: LesionOptions = LesionOptions()
     denoising: Denoising = Denoising()
     model: Model = Model()
+    combo: ComboOptions = ComboOptions()
     running: Running = Running()
+
+    def wants(self, analysis: str) -> bool:
+        return analysis in (self.analyses or ANALYSES)

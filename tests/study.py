@@ -22,6 +22,7 @@ from bids_mrfparc.simulate.cohort import describe_dataset
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan
 from bids_mrfparc.spaces.atlas import open_atlas
+from bids_mrfparc.workflows.plan import plan_participant
 
 SPACE = "MNI152NLin6Asym"
 N_VOLUMES = 160
@@ -169,8 +170,6 @@ class Study:
         return run(self.root, out or self.out, level, "--nprocs", 1, *["--no-report"] * (not report), *flags)
 
     def plan(self, *flags, sub="01"):
-        from bids_mrfparc.workflows.plan import plan_participant
-
         arguments = [str(self.root), str(self.out), "participant", *map(str, flags)]
         settings = make_settings(build_parser().parse_args(arguments))
         datasets = find_datasets(settings.bids_dir, settings.derivatives)

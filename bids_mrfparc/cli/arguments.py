@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..errors import InputError
-from ..settings import METHODS, Denoising, LesionOptions, Model, Running, Selection, Settings, check_model
+from ..settings import METHODS, ComboOptions, Denoising, LesionOptions, Model, Running, Selection, Settings, check_model
 from .environment import available_cpus
 
 
@@ -26,6 +26,9 @@ def make_settings(args: Namespace) -> Settings:
         level=args.level,
         derivatives=tuple(args.derivatives),
         methods=tuple(method for method in METHODS if method in args.methods),
+        analyses=tuple(args.analyses),
+        reliability=args.reliability,
+        combo=ComboOptions(not args.no_combo_gsr, args.ecs_column, args.ecs_radius),
         atlas=args.atlas,
         atlas_labels=args.atlas_labels,
         task_networks=dict(args.task_networks),

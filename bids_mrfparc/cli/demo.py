@@ -8,7 +8,7 @@ from pathlib import Path
 from .environment import prepared
 from .main import main as run
 
-N_PATIENTS = 6
+N_PATIENTS = 5
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except OSError as error:
             parser.error(f"{output} cannot be written to: {error.strerror}.")
         for level in ("participant", "group"):
-            if code := run([str(bids), str(output), level, "--participant-label", *labels]):
+            if code := run([str(bids), str(output), level, "--reliability", "--participant-label", *labels]):
                 return code
     print(f"Open the report: {output / 'group.html'}")
     return 0

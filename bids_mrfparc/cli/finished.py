@@ -17,7 +17,7 @@ def run_group(settings: Settings, display: Display) -> int:
 
     left_out = {}
     if not settings.running.reports_only:
-        cohort = load_cohort(settings.output_dir, _participants(settings), settings.selection)
+        cohort = load_cohort(settings.output_dir, _participants(settings), settings.selection, settings.analyses)
         for warning in cohort.warnings:
             display.say(warning, logging.WARNING)
         left_out = cohort.left_out

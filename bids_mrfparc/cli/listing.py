@@ -5,36 +5,51 @@ from collections.abc import Iterator
 from textwrap import indent
 
 from ..dataset.runs import Run
-from ..workflows.plan import Plan, Unit
+from ..workflows.combo_plan import ComboUnit
+from ..workflows.networks_plan import Unit
+from ..workflows.plan import Plan
+from ..workflows.session import Session
 
 
 def describe_plan(plan: Plan) -> str:
-    lines = [
-        f"sub-{plan.participant}: {'would fail' if plan.faults else 'ready' if plan.units else 'nothing selected'}"
-    ]
-    for unit in plan.units:
-        lines += [f"  {line}" for line in _describe_unit(unit)]
+    state = "would fail in part" if plan.setbacks else "ready" if plan.has_work else "nothing selected"
+    lines = [f"sub-{plan.participant}: {'would fail' if plan.faults else state}"]
+    for described in (*map(_describe_networks, plan.units), *map(_describe_combo, plan.combos)):
+        lines += [f"  {line}" for line in described]
     for note in dict.fromkeys(plan.notes):
         lines.append(f"  {'warning' if note.level >= logging.WARNING else 'note'}: {note.text}")
-    lines += [indent(f"fault: {fault}", "  ") for fault in plan.faults]
+    lines += [indent(f"fault: {fault}", "  ") for fault in plan.faults + plan.setbacks]
     return "\n".join(lines)
 
 
-def _describe_unit(unit: Unit) -> Iterator[str]:
-    session = unit.session
-    yield f"result: {unit.names.path('*')}"
+def _describe_networks(unit: Unit) -> Iterator[str]:
+    yield f"networks: {unit.names.path('*')}"
     for run in unit.runs:
         yield from _describe_run("run", run)
-    for run, conditions in session.tasks:
-        if not unit.stands_in:
-            if any(condition.is_mapped for condition in conditions):
-                yield from _describe_run("task run", run)
-            else:
-                yield f"  skipped:      {run.bold} (not rest, and no condition is motor or in --task-networks)"
+    for run, conditions in [] if unit.stands_in else unit.session.tasks:
+        if any(condition.is_mapped for condition in conditions):
+            yield from _describe_run("task run", run)
+        else:
+            yield f"  skipped:      {run.bold} (not rest, and no condition is motor or in --task-networks)"
+    yield from _describe_lesion(unit.session)
+    yield f"  atlas transform: {unit.session.atlas_route}"
+
+
+def _describe_combo(unit: ComboUnit) -> Iterator[str]:
+    yield f"combo: {unit.names.path('*', contrast='*')}"
+    yield f"  conditions:   {', '.join(contrast.condition.name for contrast in unit.contrasts)}"
+    for run in unit.spontaneous or [run for run, _ in unit.tasks]:
+        yield from _describe_run("task run", run)
+    for run in unit.rest:
+        yield from _describe_run("resting run", run)
+    yield from _describe_lesion(unit.session)
+    yield f"  electrodes:   {unit.electrodes.file if unit.electrodes else 'none'}"
+
+
+def _describe_lesion(session: Session) -> Iterator[str]:
     yield f"  lesion:       {session.lesion.file if session.lesion else 'none'}"
     for path in session.lesion_transforms:
         yield f"    transform:  {path}"
-    yield f"  atlas transform: {session.atlas_route}"
 
 
 def _describe_run(role: str, run: Run) -> Iterator[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..settings import DEFAULT_METHODS, METHODS, STRATEGIES, Denoising, LesionOptions, Model
+from ..settings import ANALYSES, DEFAULT_METHODS, METHODS, STRATEGIES, ComboOptions, Denoising, LesionOptions, Model
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -37,7 +37,8 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--space",
         type=_space,
-        help="the template space of the runs (default: MNI152NLin6Asym, MNI152NLin2009cAsym, others)",
+        help="the runs' template or surface (default: MNI152NLin6Asym, MNI152NLin2009cAsym, other volumes, fsLR, "
+        "fsaverage5)",
     )
     add("--bids-filter-file", type=_path, metavar="FILE", help='JSON with a pybids query under "bold"')
     add(
@@ -53,8 +54,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--per-run", action="store_true", help="map each run alone, and do not join a session's runs")
 
     add = _group(parser, "work")
-    add("--analyses", nargs="+", choices=["networks"], help="default: each that the data allow")
+    add("--analyses", nargs="+", choices=ANALYSES, default=[], help="default: each that the data allow")
     add("--methods", nargs="+", choices=METHODS, default=DEFAULT_METHODS, help=f"default: {' '.join(DEFAULT_METHODS)}")
+    add("--reliability", action="store_true", help="also fit each half of the data, for Dice and held-out homogeneity")
 
     add = _group(parser, "atlas")
     add("--atlas", default="Yeo17", metavar="NAME_OR_FILE", help="Yeo17 (default), Yeo7, or a label file")
@@ -129,6 +131,14 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="CONDITION=LABEL[,LABEL]",
         help="the atlas networks, by number or name, of a condition or task",
     )
+    add("--no-combo-gsr", action="store_true", help="keep the global signal in combo mapping's spontaneous maps")
+    add(
+        "--ecs-column",
+        default=ComboOptions.ecs_column,
+        metavar="NAME",
+        help="the column of *_electrodes.tsv with the results of stimulation (default: %(default)s)",
+    )
+    add("--ecs-radius", **_number(ComboOptions.ecs_radius, 0.5, 50, "MM", "the tissue that an electrode speaks for"))
 
     add = _group(parser, "running")
     add(

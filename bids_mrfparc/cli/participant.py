@@ -33,25 +33,30 @@ def run_participants(settings: Settings, display: Display) -> int:
 
     done: list[str] = []
     failed: list[str] = []
+    written = False
     size = _BATCH_PER_PROCESS * settings.running.nprocs
     for start in range(0, len(participants), size):
         plans = [plan_participant(datasets, label, settings, atlas) for label in participants[start : start + size]]
         for plan in plans:
             _announce(plan, settings, display)
         failed += [plan.participant for plan in plans if plan.faults]
+        partly = {plan.participant for plan in plans if plan.setbacks}
         for outcome in _run(
-            [plan for plan in plans if plan.units and not plan.faults], datasets, settings, atlas, display
+            [plan for plan in plans if plan.has_work and not plan.faults], datasets, settings, atlas, display
         ):
-            (failed if outcome.failure else done).append(outcome.participant)
+            (failed if outcome.failure or outcome.participant in partly else done).append(outcome.participant)
+            written |= not outcome.failure
     if not done and not failed:
         raise InputError(f"no run fits the selection. {_choices(datasets, participants[0])}")
 
-    if done and not settings.running.dry_run:
+    if written and not settings.running.dry_run:
         write_citation(settings.output_dir, folder_text(settings.output_dir))
     verb = "ready" if settings.running.dry_run else f"done, in {settings.output_dir}"
     display.say(f"{len(done)} of {len(done) + len(failed)} participants {verb}")
     if failed:
-        display.say(f"Not done: {', '.join(f'sub-{label}' for label in sorted(failed))}", logging.WARNING)
+        display.say(
+            f"Not done, or only in part: {', '.join(f'sub-{label}' for label in sorted(failed))}", logging.WARNING
+        )
     return int(bool(failed))
 
 
@@ -62,8 +67,10 @@ def _announce(plan: Plan, settings: Settings, display: Display) -> None:
     elif plan.faults:
         more = f"\n--dry-run lists {len(plan.faults) - 1} more." * (len(plan.faults) > 1)
         display.say(f"{who}: {plan.faults[0]}{more}", logging.ERROR)
-    elif plan.units:
+    elif plan.has_work:
         display.notes(who, plan.notes)
+        for setback in plan.setbacks:
+            display.say(f"{who}: {setback}\nThe results that do not need this are still made.", logging.ERROR)
     else:
         display.say(f"{who}: skipped, because no run fits the selection.", logging.WARNING)
 

@@ -45,6 +45,10 @@ def words(name: str) -> list[str]:
     return found
 
 
+def body_part(name: str) -> str | None:
+    return _part(words(name), tapping=False)
+
+
 def is_baseline(trial_type: str) -> bool:
     return bool(words(trial_type)) and set(words(trial_type)) <= _BASELINE
 
@@ -52,7 +56,7 @@ def is_baseline(trial_type: str) -> bool:
 def read_conditions(trial_types: list[str], task: str, task_networks: dict[str, tuple[str, ...]]) -> list[Condition]:
     """How each trial type of a run is read. The task's name counts only if no trial type names a part."""
     chosen = {name.lower(): networks for name, networks in task_networks.items()}
-    by_task = not any(_part(words(name), tapping=False) for name in trial_types)
+    by_task = not any(map(body_part, trial_types))
     conditions = []
     for trial_type in trial_types:
         own, name, part, side = words(trial_type), trial_type, None, None

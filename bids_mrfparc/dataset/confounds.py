@@ -2,14 +2,14 @@
 
 import logging
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import refusal
 from ..methods.denoise import framewise_displacement
 from ..settings import Denoising
-from .names import File
+from .names import File, join_entities
 from .sidecars import Metadata
 from .tables import Table, read_table
 
@@ -22,6 +22,8 @@ COMPCOR = "comp_cor"
 # fMRIPrep removes slower drift than this before CompCor, so its components assume that the model does too.
 FMRIPREP_HIGH_PASS = 1 / 128
 
+# 8p and 9p are the strategies of combo mapping.
+_SIGNALS = {"36p": TISSUE_SIGNALS, "9p": TISSUE_SIGNALS, "8p": TISSUE_SIGNALS[:2], "compcor-gsr": TISSUE_SIGNALS[2:]}
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _KNOWN = re.compile(
     r"(trans|rot)_[xyz].*|framewise_displacement|(global_signal|white_matter|csf).*|._comp_cor_\d+"
@@ -34,7 +36,8 @@ class Confounds:
     n_dummy: int
     keep: np.ndarray  # (volumes,), False for dummy and censored volumes
     fd: np.ndarray | None
-    regressors: dict[str, np.ndarray] = field(default_factory=dict)
+    motion: dict[str, np.ndarray]
+    regressors: dict[str, np.ndarray]
     to_compute: tuple[str, ...] = ()  # COMPCOR or TISSUE_SIGNALS, which the image must supply
     expand: bool = False  # whether computed signals get their derivatives and squares too
     detect_dummy: bool = False
@@ -86,7 +89,7 @@ def read_confounds(file: File | None, files: list[File], bold: File, n_volumes: 
         effect = "neither regressed nor censored" if fd is None else "not regressed"
         log.warning("%s has no column %s, so that head motion is %s.", file.path.name, lacking, effect)
 
-    signals = {"36p": TISSUE_SIGNALS, "compcor-gsr": ("global_signal",)}.get(options.strategy, ())
+    signals = _SIGNALS.get(options.strategy, ())
     names = [] if options.strategy == "none" else motion + [name for name in signals if name in table]
     to_compute = [name for name in signals if name not in table]
     if options.strategy.startswith("compcor"):
@@ -102,9 +105,11 @@ def read_confounds(file: File | None, files: list[File], bold: File, n_volumes: 
             for term, values in expansions(name, regressors[name]).items():
                 regressors[term] = column(term) if term in table else values
     if to_compute:
-        log.info("%s: %s computed from the image, outside the lesion.", bold.path.name, ", ".join(to_compute))
+        lacking = ", ".join("CompCor" if name == COMPCOR else name for name in to_compute)
+        log.info("%s: the confounds lack %s, so the image supplies that.", join_entities(bold.acquisition), lacking)
     detect_dummy = file is None and options.dummy_scans is None
-    return Confounds(n_dummy, keep, fd, regressors, tuple(to_compute), options.strategy == "36p", detect_dummy)
+    moved = {name: column(name) for name in motion}
+    return Confounds(n_dummy, keep, fd, moved, regressors, tuple(to_compute), options.strategy == "36p", detect_dummy)
 
 
 def _count_dummy(table: Table) -> int:

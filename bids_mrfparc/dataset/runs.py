@@ -3,11 +3,11 @@
 import logging
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import refusal
+from ..errors import InputError, refusal
 from ..methods.glm import Events
 from ..settings import Denoising, Selection
 from .confounds import Confounds, read_confounds
@@ -16,10 +16,11 @@ from .images import Image, open_image, open_volume
 from .index import Index
 from .names import NIFTI, File, companion, join_entities
 from .sidecars import Metadata
+from .surfaces import MESHES, SERIES, SurfaceImage, open_surface
 
 log = logging.getLogger(__name__)
 
-SPACE_ORDER = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
+SPACE_ORDER = ("MNI152NLin6Asym", "MNI152NLin2009cAsym", *MESHES.values())
 _PLAUSIBLE_TR = 0.1, 20.0
 _REST = re.compile(r"(?i:rs|rsfmri|rest(ing)?(state)?(eyes[a-z]*|e[oc]|open|closed|pre|post|ap|pa)?)([A-Z0-9+].*)?")
 
@@ -27,7 +28,7 @@ _REST = re.compile(r"(?i:rs|rsfmri|rest(ing)?(state)?(eyes[a-z]*|e[oc]|open|clos
 @dataclass(frozen=True)
 class Run:
     bold: File
-    image: Image
+    image: Image | SurfaceImage
     tr: float
     start_time: float
     confounds: Confounds
@@ -35,6 +36,7 @@ class Run:
     brain_mask: File | None
     events: Events | None
     events_file: File | None
+    events_fault: str | None = None  # Why the events cannot be used. Only some analyses need them.
 
     @property
     def name(self) -> str:
@@ -50,16 +52,21 @@ class Run:
 
     @property
     def files(self) -> list[File]:
-        return [file for file in (self.bold, self.brain_mask, self.confounds_file, self.events_file) if file]
+        series = [replace(self.bold, path=path) for path in getattr(self.image, "paths", [self.bold.path])]
+        return [file for file in (*series, self.brain_mask, self.confounds_file, self.events_file) if file]
 
 
 def is_rest(bold: File) -> bool:
     return bool(_REST.fullmatch(bold.entities["task"]))
 
 
+def on_surface(bold: File) -> bool:
+    return bold.extension in SERIES
+
+
 def find_runs(index: Index, selection: Selection, supported: Callable[[str], bool]) -> dict[str | None, list[File]]:
     """For each session, one series of each selected run, all in one space. Empty if the selection has none."""
-    everything = [file for file in index.query(suffix="bold") if file.extension != ".json" and file.get("task")]
+    everything = [f for f in index.query(suffix="bold") if not f.extension.endswith(".json") and f.get("task")]
     selected = [
         file
         for file in index.query(**{**selection.filters, "suffix": "bold"})
@@ -72,8 +79,7 @@ def find_runs(index: Index, selection: Selection, supported: Callable[[str], boo
     usable = [
         file
         for file in selected
-        if file.extension in NIFTI
-        and file.get("desc") == "preproc"
+        if _is_preprocessed(file)
         and file.get("part") in (None, "mag")
         and file.get("echo") is None
         and supported(space := file.entities.get("space", ""))
@@ -100,7 +106,7 @@ def find_runs(index: Index, selection: Selection, supported: Callable[[str], boo
 
 def open_run(bold: File, index: Index, options: Denoising) -> Run:
     """Check everything about a run that can be seen without reading its voxels."""
-    image = open_image(bold.path)
+    image = open_surface(bold.path) if on_surface(bold) else open_image(bold.path)
     if image.n_volumes == 1:
         raise refusal("a BOLD run has only one volume.", "Check that it is the whole 4D series.", file=bold)
     metadata = Metadata(bold, index.files)
@@ -110,17 +116,34 @@ def open_run(bold: File, index: Index, options: Denoising) -> Run:
     tables = [file for file in own if file.get("desc") == "confounds" and file.extension in (".tsv", ".csv")]
     table = companion(bold, sorted(tables, key=lambda file: (file.suffix != "timeseries", file.extension != ".tsv")))
     masks = index.select("mask", NIFTI, desc="brain", space=bold.get("space"))
-    mask = companion(bold, [file for file in masks if file in own])
+    mask = None if on_surface(bold) else companion(bold, [file for file in masks if file in own])
     if mask:
         open_volume(mask.path)
-    else:
+    elif not on_surface(bold):
         log.info("%s has no brain mask. Every voxel whose signal varies is used.", bold.path.name)
 
-    events_file = None if is_rest(bold) else companion(bold, index.select("events", (".tsv",)))
-    events = read_events(events_file, bold.entities["task"], tr * image.n_volumes) if events_file else None
+    events_file, events, fault = None, None, None
+    try:
+        if not is_rest(bold) and (events_file := companion(bold, index.select("events", (".tsv",)))):
+            events = read_events(events_file, bold.entities["task"], tr * image.n_volumes)
+    except InputError as error:
+        fault = str(error)
     confounds = read_confounds(table, index.files, bold, image.n_volumes, options)
     start_time = metadata.number("StartTime", -tr, tr) or 0.0
-    return Run(bold, image, tr, start_time, confounds, table, mask, events, events_file)
+    return Run(bold, image, tr, start_time, confounds, table, mask, events, events_file, fault)
+
+
+def _is_preprocessed(file: File) -> bool:
+    """A surface run is known by its CIFTI file, or by its left hemisphere's."""
+    if file.get("space") not in MESHES.values():
+        return file.extension in NIFTI and file.get("desc") == "preproc"
+    densities = (None, "32k", "91k") if file.get("space") == "fsLR" else (None, "10k", "41k", "164k")
+    return (
+        on_surface(file)
+        and file.get("desc") in (None, "preproc")
+        and file.get("hemi") in (None, "L")
+        and file.get("den") in densities
+    )
 
 
 def _identity(file: File) -> tuple[tuple[str, str], ...]:
@@ -139,13 +162,13 @@ def _without_series(index: Index) -> str:
 
 
 def _one_series_each(files: list[File]) -> list[File]:
-    def space_rank(space: str) -> tuple[int, int, int, str]:
+    def space_rank(space: str) -> tuple[bool, int, int, int, str]:
         runs = {_identity(file): is_rest(file) for file in files if file.get("space") == space}
-        return -sum(runs.values()), -len(runs), (*SPACE_ORDER, space).index(space), space
+        return space in MESHES.values(), -sum(runs.values()), -len(runs), (*SPACE_ORDER, space).index(space), space
 
-    def resolution_rank(file: File) -> tuple[int, str]:
-        label = (file.get("res") or "native").lstrip("0")
-        return ("2", "native", "3", label).index(label), label
+    def resolution_rank(file: File) -> tuple[str, int, str]:
+        label = (file.get("res") or file.get("den") or "native").lstrip("0")
+        return file.extension * on_surface(file), ("2", "native", "3", label).index(label), label
 
     space = min({file.entities["space"] for file in files}, key=space_rank)
     roots = [file.root for file in files]
@@ -164,11 +187,11 @@ def _one_series_each(files: list[File]) -> list[File]:
     return sorted(chosen.values(), key=_identity)
 
 
-def _repetition_time(image: Image, metadata: Metadata) -> float:
+def _repetition_time(image: Image | SurfaceImage, metadata: Metadata) -> float:
     tr = metadata.number("RepetitionTime", *_PLAUSIBLE_TR)
     name = image.path.name
     if tr is not None:
-        if not np.isclose(tr, image.tr, rtol=0.001):
+        if image.path.suffix != ".gii" and not np.isclose(tr, image.tr, rtol=0.001):
             log.warning(
                 "The header of %s gives a TR of %g s, and its sidecar %g s. The sidecar's was used.", name, image.tr, tr
             )

@@ -105,7 +105,7 @@ def read_table(path: Path, is_known: Callable[[str], object], expected: str) -> 
     stream = io.StringIO(text.split("\n", start)[-1])
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     try:
-        columns = [_column_name(cell) for cell in next(reader)]
+        columns = [column_name(cell) for cell in next(reader)]
         while not columns[-1]:
             columns.pop()
         table = Table(path, columns, [], [])
@@ -126,7 +126,7 @@ def read_table(path: Path, is_known: Callable[[str], object], expected: str) -> 
     return table
 
 
-def _column_name(cell: str) -> str:
+def column_name(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", cell.strip().strip('"').lstrip("#").strip()).lower()
 
 
@@ -136,7 +136,7 @@ def _find_header(lines: list[str], is_known: Callable[[str], object]) -> tuple[i
     for number, line in enumerate(lines):
         # Any delimiter beats spaces, which would also find known words in a title.
         for delimiter in [d for d in "\t;,|" if d in line] or ["\t", " "]:
-            known = sum(bool(is_known(_column_name(cell))) for cell in line.split(delimiter))
+            known = sum(bool(is_known(column_name(cell))) for cell in line.split(delimiter))
             if known > most:
                 found, most = (number, delimiter), known
     return found

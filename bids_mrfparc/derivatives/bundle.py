@@ -1,12 +1,20 @@
 """Writes the files of one result, each with its sidecar."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 
+from ..spaces.domain import Domain
+from ..spaces.grid import Grid
 from .files import Columns, atomic, write_image, write_json, write_table
+from .maps import Legend, write_layers, write_map
+
+
+def describe(columns: dict[str, str]) -> dict[str, Any]:
+    return {name: {"Description": text} for name, text in columns.items()}
 
 
 class Bundle:
@@ -22,6 +30,18 @@ class Bundle:
         zooms = " x ".join(f"{zoom:.3g}" for zoom in image.header.get_zooms()[:3])
         self.sidecar(path, Resolution=f"{zooms} mm", **metadata)
 
+    def map(
+        self, stem: Path, domain: Domain, values: np.ndarray, legend: Legend | None = None, **metadata: Any
+    ) -> None:
+        """`stem` has no extension, since that depends on the domain."""
+        self._describe(stem, domain, write_map(self.root / stem, domain, values, legend), metadata)
+
+    def layers(
+        self, stem: Path, domain: Domain, names: Sequence[str], layers: Iterator[np.ndarray], **metadata: Any
+    ) -> None:
+        written = write_layers(self.root / stem, domain, names, layers)
+        self._describe(stem, domain, written, metadata | {"LabelMap": list(names)})
+
     def table(self, path: Path, columns: Columns, **metadata: Any) -> None:
         """With no `metadata`, the table shares the sidecar of the image of the same name."""
         write_table(self._add(path), columns)
@@ -34,6 +54,16 @@ class Bundle:
 
     def sidecar(self, path: Path, **metadata: Any) -> None:
         write_json(self._add(path.with_name(path.name.partition(".")[0] + ".json")), self.metadata | metadata)
+
+    def _describe(self, stem: Path, domain: Domain, written: list[Path], metadata: dict[str, Any]) -> None:
+        self.files += [path.name for path in written]
+        if isinstance(domain, Grid):
+            metadata = {"Resolution": " x ".join(f"{zoom:.3g}" for zoom in domain.zooms) + " mm", **metadata}
+        else:
+            metadata = {"Density": f"{domain.n_vertices:,} vertices in each hemisphere", **metadata}
+        # Each hemisphere's file gets a sidecar, and so does the table that they share.
+        for name in dict.fromkeys([stem.name, *(path.name.partition(".")[0] for path in written)]):
+            self.sidecar(stem.with_name(name), **metadata)
 
     def _add(self, path: Path) -> Path:
         self.files.append(path.name)

@@ -24,6 +24,10 @@ _IGNORED = (
     "*_concordance.*",
     "*_networks.json",
     "*_qc.npz",
+    "*_combo.json",
+    "*_statmap.*",
+    "*_snr.*",
+    "*_roc.*",
 )
 
 _README = """\

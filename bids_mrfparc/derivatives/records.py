@@ -11,9 +11,8 @@ from typing import Any
 from ..dataset.names import Entities, join_entities
 from ..dataset.sidecars import read_json
 from ..errors import refusal
+from ..settings import ANALYSES
 from .files import write_json
-
-ANALYSES = ("networks",)
 
 
 @dataclass(frozen=True)

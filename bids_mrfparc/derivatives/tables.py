@@ -2,22 +2,28 @@
 
 import csv
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ..errors import refusal
 from .files import number, read_rows
-from .networks import MEASURES
 from .records import Record
 
 GROUP_RECORD = "group/group.json"
 
-_WHOLE = {"index", "n_voxels", "variant", "n", "lost_networks", "warnings"}
+_WHOLE = {"index", "n_voxels", "variant", "n", "lost_networks", "warnings", "true_positives", "false_positives"}
 _TEXT = {
     *("participant_id", "session", "task", "run", "source", "method", "baseline", "measure", "unit"),
     *("name", "color", "condition", "part", "side", "networks", "independent", "note", "outlier_in"),
+    *("map", "scope", "region", "no_better_than_noise"),
 }
-_NEEDED = {"dseg": ("index", "name", "color", *MEASURES), "concordance": ("condition", "concordance")}
+_NEEDED = {
+    "dseg": ("index", "name", "color", "n_voxels", "cohesion", "retention", "fragmentation", "coverage"),
+    "concordance": ("condition", "concordance"),
+    "snr": ("map", "snr"),
+    "roc": ("map", "scope", "auc", "threshold", "true_positives", "false_positives"),
+}
 
 
 def read_frame(*paths: Path, needed: tuple[str, ...] = (), **constants: list[str]) -> pd.DataFrame:
@@ -39,6 +45,57 @@ def method_tables(record: Record, suffix: str) -> pd.DataFrame:
     paths = {method: record.file(f"{suffix}.tsv", desc=method) for method in record["Methods"]}
     paths = {method: path for method, path in paths.items() if path.name in record["Files"]}
     return read_frame(*paths.values(), needed=_NEEDED[suffix], method=list(paths))
+
+
+def network_tables(record: Record) -> dict[str, pd.DataFrame]:
+    return {"networks": method_tables(record, "dseg"), "concordance": method_tables(record, "concordance")}
+
+
+def combo_tables(record: Record) -> dict[str, pd.DataFrame]:
+    """One row for each condition and map, and the points of the ROC curves."""
+    rows, curves = [], []
+    for label, facts in record["Contrasts"].items():
+        snr, roc = (
+            read_frame(path, needed=_NEEDED[kind], condition=[facts["Condition"]])
+            if (path := record.file(f"{kind}.tsv", contrast=label)).name in record["Files"]
+            else pd.DataFrame(columns=list(_NEEDED[kind]))
+            for kind in ("snr", "roc")
+        )
+        curves += [roc] if len(roc) else []
+        ratios, areas = snr.set_index("map")["snr"], roc.drop_duplicates(["map", "scope"]).to_dict("records")
+        shared = {"weight": facts["Weight"], "robustness": facts["Robustness"]}
+        rows += [
+            {
+                "condition": facts["Condition"],
+                "method": name,
+                **shared,
+                "no_better_than_noise": facts["NoBetterThanNoise"],
+            }
+            | {"snr": ratios.get(name, float("nan"))}
+            | {f"auc_{row['scope']}": row["auc"] for row in areas if row["map"] == name}
+            for name in facts["Maps"]
+        ]
+    return {"maps": pd.DataFrame(rows), "roc": pd.concat(curves) if curves else pd.DataFrame()}
+
+
+def group_table(root: Path, record: dict[str, Any], name: str, variant: int) -> pd.DataFrame:
+    """One variant's rows of group_<name>.tsv. Empty if the group has no such table."""
+    path = f"group/group_{name}.tsv"
+    table = read_frame(root / path) if path in record["Files"] else pd.DataFrame()
+    return table[table["variant"] == variant] if len(table) else table
+
+
+def reliability_by_method(networks: pd.DataFrame, by: list[str]) -> list[dict[str, Any]]:
+    """Mean Dice, and held-out homogeneity with networks weighted by size. Each group of `by` counts once."""
+    if "split_half_dice" not in networks:
+        return []
+    rows = networks.dropna(subset="heldout_homogeneity")
+    groups = rows.assign(weighted=rows["heldout_homogeneity"] * rows["n_voxels"]).groupby(["method", *by], sort=False)
+    means = {
+        "dice": groups["split_half_dice"].mean(),
+        "homogeneity": groups["weighted"].sum() / groups["n_voxels"].sum(),
+    }
+    return pd.DataFrame(means).groupby("method", sort=False).mean().reset_index().to_dict("records")
 
 
 def paired_values(

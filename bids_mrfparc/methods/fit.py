@@ -6,6 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 MAX_ITERATIONS = 100
+# With more networks than this, nothing is kept for every pair of a node and a network.
+MAX_DENSE_NETWORKS = 64
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,8 @@ class Problem:
     atlas: np.ndarray  # (nodes,), int32, from 0 to n_networks - 1
     n_networks: int
     graph: csr_array
+    coords: np.ndarray | None = None  # (nodes, 3), RAS mm
+    lesion_distance: np.ndarray | None = None  # (nodes,), mm
 
 
 @dataclass(frozen=True)
@@ -23,3 +27,4 @@ class Fit:
     labels: np.ndarray
     n_iterations: int
     converged: bool
+    probabilities: csr_array | None = None  # (nodes, networks)

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .signals import blocks
 
@@ -58,12 +59,23 @@ def z_scores(series: np.ndarray, keep: np.ndarray, design: np.ndarray, columns: 
     from nilearn.glm import compute_contrast
     from nilearn.glm.first_level import run_glm
 
-    z = np.zeros((len(columns), len(series)), np.float32)
+    z, dof = np.zeros((len(columns), len(series)), np.float32), len(design) - int(np.linalg.matrix_rank(design))
     for rows in blocks(len(series), series.shape[1] // 8):
         data = series[rows][:, keep].T.astype(np.float64)
         varies = np.ptp(data, axis=0) > 0
-        if varies.any():
+        if columns and varies.any():
             fit = run_glm(data[:, varies], design, noise_model="ar1")
             for row, contrast in zip(z, np.eye(design.shape[1])[columns], strict=True):
-                row[rows][varies] = compute_contrast(*fit, contrast, stat_type="t").z_score()
+                row[rows][varies] = t_to_z(compute_contrast(*fit, contrast, stat_type="t").stat(), dof)
     return z
+
+
+def t_to_z(t: np.ndarray, dof: int) -> np.ndarray:
+    """Through the logarithm of p, which does not underflow however strong the response is."""
+    p = special.stdtr(dof, -np.abs(t))
+    log_p, tiny = np.log(np.maximum(p, 1e-300)), p < 1e-300
+    # The tail is half an incomplete beta function, here in its hypergeometric form.
+    a, x = dof / 2, dof / (dof + t[tiny] ** 2)
+    series = special.hyp2f1(0.5, 1, a + 1, x / (x - 1))
+    log_p[tiny] = a * np.log(x) - np.log1p(-x) / 2 - np.log(2 * a) - special.betaln(a, 0.5) + np.log(series)
+    return -np.sign(t) * special.ndtri_exp(log_p)

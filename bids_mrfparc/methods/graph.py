@@ -33,3 +33,10 @@ def adjacency(edges: np.ndarray, weights: np.ndarray, n_nodes: int) -> csr_array
     a, b = edges.T.astype(np.int32)
     both = np.concatenate([a, b]), np.concatenate([b, a])
     return csr_array((np.tile(weights, 2), both), shape=(n_nodes, n_nodes), dtype=np.float64)
+
+
+def edges_among(edges: np.ndarray, nodes: np.ndarray, n_nodes: int) -> np.ndarray:
+    """The edges with both ends in `nodes`, numbered by their places there."""
+    number = np.full(n_nodes, -1, np.int32)
+    number[nodes] = np.arange(len(nodes))
+    return number[edges][(number[edges] >= 0).all(axis=1)]

@@ -12,6 +12,17 @@ def cohesion(series: np.ndarray, labels: np.ndarray, references: np.ndarray) -> 
     return np.vecdot(sums, unit(references)) / np.where(sizes > 0, sizes, np.nan)
 
 
+def homogeneity(series: np.ndarray, labels: np.ndarray, n_networks: int) -> np.ndarray:
+    """The mean correlation between two different nodes of each network."""
+    sums, sizes = _unit_sums(series, labels, n_networks)
+    return (np.vecdot(sums, sums) - sizes) / np.where(sizes > 1, sizes * (sizes - 1.0), np.nan)
+
+
+def dice(a: np.ndarray, b: np.ndarray, n_networks: int) -> np.ndarray:
+    both, in_a, in_b = (np.bincount(labels, minlength=n_networks) for labels in (a[a == b], a, b))
+    return 2 * both / np.where(in_a + in_b > 0, in_a + in_b, np.nan)
+
+
 def retention(atlas: np.ndarray, labels: np.ndarray, n_networks: int) -> np.ndarray:
     """The share of each network's atlas nodes that keep their label."""
     return mean_by_label(labels == atlas, atlas, n_networks)

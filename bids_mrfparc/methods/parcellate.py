@@ -4,6 +4,8 @@ from ..settings import Model
 from .fit import Fit, Problem
 from .liu import liu
 from .mrf import mrf
+from .softmrf import softmrf
+from .wang import wang
 
 
 def parcellate(problem: Problem, method: str, model: Model) -> Fit:
@@ -12,6 +14,10 @@ def parcellate(problem: Problem, method: str, model: Model) -> Fit:
             return Fit(problem.atlas, 0, converged=True)
         case "liu":
             return liu(problem, model.liu_confidence, model.retention)
+        case "wang":
+            return wang(problem)
+        case "softmrf":
+            return softmrf(problem, model.retention)
         case "mrf":
             return mrf(problem, float(model.beta), int(model.sweeps), model.retention)
     raise ValueError(f"unknown method {method!r}")

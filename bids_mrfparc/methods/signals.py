@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.fft import dct
 
 from .compiled import kernel
 
@@ -24,6 +25,12 @@ def unit(series: np.ndarray) -> np.ndarray:
     centred = series - series.mean(axis=-1, keepdims=True)
     length = lengths(centred)[..., None]
     return np.divide(centred, length, out=np.zeros_like(centred), where=length > 0).astype(np.float32)
+
+
+def effective_length(series: np.ndarray) -> float:
+    """The number of independent time points, by Bartlett's formula on the mean spectrum of some of the series."""
+    power = (dct(unit(series[:: len(series) // 1000 + 1]), norm="ortho") ** 2).sum(axis=0, dtype=np.float64)
+    return float(power.sum() ** 2 / (power**2).sum()) if power.any() else 1.0
 
 
 @kernel

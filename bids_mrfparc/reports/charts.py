@@ -10,6 +10,13 @@ from matplotlib.figure import Figure
 from .slices import Palette
 
 METHOD_COLORS = {"atlas": "#777777", "liu": "#e69f00", "wang": "#cc79a7", "mrf": "#0072b2", "softmrf": "#009e73"}
+MAP_COLORS = {
+    "task": "#d55e00",
+    "spontaneous": "#0072b2",
+    "combo": "#009e73",
+    "anatomical": "#777777",
+    "restcombo": "#cc79a7",
+}
 # With more networks than this, names no longer fit on an axis.
 MAX_NAMED = 40
 
@@ -100,6 +107,19 @@ def boxes(values: pd.DataFrame, names: Sequence[str], title: str, label: str, co
     ax.locator_params(axis="x", nbins=5)
     ax.set(title=title, xlabel=label, ylim=(len(names) + 0.6, 0.4))
     return figure
+
+
+def roc_curves(points: pd.DataFrame) -> list[Figure]:
+    figures = []
+    for scope, title in (("hemisphere", "Stimulated hemisphere"), ("tested", "Tested tissue alone")):
+        figures.append(figure := Figure((5, 3.3), layout="constrained"))
+        ax = figure.subplots()
+        ax.plot([0, 1], [0, 1], ":", color="#999")
+        for name, curve in points[points["scope"] == scope].groupby("map", sort=False):
+            ax.plot(curve["fpr"], curve["tpr"], color=MAP_COLORS[name], label=name, linewidth=1.2 + (name == "combo"))
+        ax.set(title=title, xlabel="1 − specificity", ylabel="Sensitivity", aspect="equal")
+        figure.legend(loc="outside right center", frameon=False)
+    return figures
 
 
 def _short(names: Sequence[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -22,11 +22,14 @@ def methods_text(records: Iterable[Record], group: bool = False) -> str:
     """Markdown with Pandoc citations. Results with other settings or versions get paragraphs of their own."""
     alike = defaultdict(list)
     for record in records:
-        key = record["Settings"], record["Atlas"]["Name"], record["Versions"]
+        key = record["Settings"], record.content.get("Atlas", {}).get("Name"), record["Versions"]
         alike[record.analysis, json.dumps(key, sort_keys=True)].append(record.content)
     environment = Environment(loader=FileSystemLoader(BOILERPLATE), undefined=StrictUndefined, autoescape=False)
+    kinds = Counter(analysis for analysis, _ in alike)
     parts = [
-        environment.get_template(f"{analysis}.md").render(records=contents, first=contents[0], several=len(alike) > 1)
+        environment.get_template(f"{analysis}.md").render(
+            records=contents, first=contents[0], several=kinds[analysis] > 1
+        )
         for (analysis, _), contents in alike.items()
     ]
     parts += [environment.get_template("group.md").render()] * group

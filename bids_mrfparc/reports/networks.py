@@ -1,51 +1,54 @@
 """The networks section of a participant's report."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..dataset.images import open_volume
 from ..derivatives.files import number, read_rows
+from ..derivatives.maps import read_layers, read_map
 from ..derivatives.records import Record
-from ..derivatives.tables import method_tables
+from ..derivatives.tables import method_tables, read_frame, reliability_by_method
+from ..methods.fit import MAX_DENSE_NETWORKS
+from ..spaces.domain import Map, as_volume
 from ..spaces.grid import Volume
-from ..spaces.mesh import bundled_surfaces
+from ..spaces.mesh import SUPPORT, bundled_surfaces
 from . import charts
 from .page import Section, draw
-from .slices import Cut, Palette, Widener, compare, lesion_cuts, motor_cuts, overlay, slice_row
+from .slices import Cut, Palette, Widener, add_colorbar, compare, lesion_cuts, motor_cuts, overlay, slice_row
 from .surfaces import surface_views
 from .viewer import slice_viewer
+from .volumes import Volumes, lesion_fact
+
+_MAX_LEADING = 12
 
 
-class _Figures:
-    """Reads each file when a figure first needs it, so that a damaged one costs only those figures."""
-
+class _Figures(Volumes):
     def __init__(self, record: Record) -> None:
-        self.record = record
+        super().__init__(record)
         self.table = method_tables(record, "dseg")
         self.networks = self.table[self.table["method"] == record.main_method]
         self.palette = Palette(self.networks["index"].to_numpy(), self.networks["color"].tolist())
+        self.roles = dict.fromkeys(record["LanguageNetworks"], "language")
+        self.roles |= dict.fromkeys(record["Atlas"]["MotorNetworks"], "motor")
 
     @cached_property
-    def qc(self) -> dict[str, np.ndarray]:
-        with np.load(self.record.file("qc.npz")) as arrays:
-            return dict(arrays)
-
-    def volume(self, name: str) -> Volume:
-        return Volume.of(self.qc[name], self.qc.get(f"{name}_affine", self.qc["affine"]))
+    def maps(self) -> dict[str, Map]:
+        return {method: self.map("dseg", desc=method) for method in self.record["Methods"]}
 
     @cached_property
-    def background(self) -> Volume:
-        return self.volume("t1w" if "t1w" in self.qc else "mean")
+    def widen(self) -> Callable[[Map], Volume]:
+        first = next(iter(self.maps.values()))
+        if not isinstance(first, Volume):  # A surface's labels fill the voxels around it.
+            return lambda values: Volume(as_volume(values).data * ~self.qc["lesion"], SUPPORT)
+        widen = Widener(Volume(first.data > 0, first.grid), self.qc["lesion"] | (self.qc["atlas"] > 0))
+        return lambda values: widen(as_volume(values))
 
     @cached_property
     def widened(self) -> dict[str, Volume]:
-        maps = {m: Volume.read(open_volume(self.record.file("dseg.nii.gz", desc=m))) for m in self.record["Methods"]}
-        first = next(iter(maps.values()))
-        widen = Widener(Volume(first.data > 0, first.grid), self.qc["lesion"] | (self.qc["atlas"] > 0))
-        return {method: widen(labels) for method, labels in maps.items()}
+        return {method: self.widen(labels) for method, labels in self.maps.items()}
 
     @cached_property
     def cuts(self) -> list[Cut]:
@@ -53,14 +56,44 @@ class _Figures:
 
     def registration(self) -> Iterator[Figure]:
         cuts = [*self.cuts, Cut(2, 0), Cut(2, 50), Cut(1, -22)][:3]
-        backgrounds = {"mean": "Mean BOLD"} | ({"t1w": "T1w"} if "t1w" in self.qc else {})
-        for name, title in backgrounds.items():
+        for title, background in self.backgrounds.items():
             for with_atlas in (False, True):
                 titles = ["", title + " and atlas" * with_atlas, ""]
-                figure, axes = slice_row(cuts, titles, self.volume(name), self.volume("lesion"))
+                figure, axes = slice_row(cuts, titles, background, self.volume("lesion"))
                 for ax, cut in zip(axes, cuts if with_atlas else [], strict=False):
                     overlay(ax, cut, self.palette.paint(cut.sample(self.volume("atlas")), 0.55))
                 yield figure
+
+    def eloquent(self) -> Iterator[Figure]:
+        """The motor and the language networks; as probabilities, where the method gives them."""
+        method, labels = self.record.main_method, self.widened[self.record.main_method]
+        for role, levels in (("motor", motor_cuts()[:2]), ("language", [Cut(2, 10), Cut(1, 20)])):
+            if not (chosen := [index for index in self.palette.ids if self.roles.get(index) == role]):
+                continue
+            share = np.isin(labels.data, chosen).astype(np.float32)
+            if method == "softmrf":
+                layers = read_layers(self.record.file("probseg", desc=method))
+                if len(self.palette.ids) > MAX_DENSE_NETWORKS:
+                    share *= self.widen(next(layers)).data
+                else:
+                    own = (layer for index, layer in zip(self.palette.ids, layers, strict=True) if index in chosen)
+                    share = np.sum([self.widen(layer).data for layer in own], axis=0)
+            cuts = [*self.cuts[:1], *levels]
+            figure, axes = slice_row(cuts, [role] * len(cuts), self.background, self.volume("lesion"))
+            for ax, cut in zip(axes, cuts, strict=True):
+                values = np.ma.masked_less(cut.sample(Volume(share, labels.grid)), 0.1)
+                shown = overlay(ax, cut, values, cmap="plasma", vmin=0, vmax=1)
+            if method == "softmrf":
+                add_colorbar(figure, shown, "Probability")
+            yield figure
+
+    def inlesion(self) -> Iterator[Figure]:
+        found = as_volume(self.map("dseg", desc="inlesion"))
+        cuts = lesion_cuts(Volume(found.data > 0, found.grid))
+        figure, axes = slice_row(cuts, [""] * len(cuts), self.background, self.volume("lesion"))
+        for ax, cut in zip(axes, cuts, strict=True):
+            overlay(ax, cut, self.palette.paint(cut.sample(found)))
+        yield figure
 
     def slices(self) -> Iterator[Figure]:
         cuts = [*self.cuts, *motor_cuts(), Cut(2, 4)]
@@ -70,9 +103,11 @@ class _Figures:
     def surfaces(self) -> Iterator[Figure]:
         vertices = bundled_surfaces()["midthickness"]
         cortex = bundled_surfaces()["yeo17"] > 0
-        lesion = self.volume("lesion").at(vertices)
-        for method, labels in self.widened.items():
-            yield surface_views(method, self.palette.paint(labels.at(vertices) * cortex), lesion)
+        on_mesh = self.record["Settings"]["mesh"] and self.record["Lesion"]
+        lesion = read_map(self.record.file("mask", atlas=False, label="L")) if on_mesh else self.volume("lesion")
+        for method, labels in self.maps.items():
+            shown = self.widened[method] if isinstance(labels, Volume) else labels
+            yield surface_views(method, self.palette.paint(shown.at(vertices) * cortex), lesion.at(vertices) > 0)
 
     def viewer(self) -> str:
         lesion = self.volume("lesion")
@@ -102,7 +137,23 @@ def participant_section(record: Record) -> Section:
         rows.iloc[-1].to_dict() | {"scores": rows["concordance"].tolist()}
         for _, rows in (concordance.groupby("condition") if len(concordance) else [])
     ]
+    inside = read_frame(record.file("dseg.tsv", desc="inlesion")).to_dict("records") if record["Lesion"] else []
+    inside = [row for row in inside if row["n_voxels"]]
     context = {
+        "leading": _leading(figures),
+        "reliability": reliability_by_method(figures.table, by=[]),
+        "inside": inside,
+        "inlesion": draw("inlesion", "The network that each voxel of the lesion follows.", figures.inlesion)
+        if inside
+        else None,
+        "eloquent": draw(
+            "eloquent",
+            "The motor networks, and those that the atlas puts at the classical language areas. The latter are "
+            "candidates, not a language map."
+            + " Where the probability is middling, the data do not settle the label."
+            * (method == "softmrf"),
+            figures.eloquent,
+        ),
         "record": record.content,
         "method": method,
         "networks": figures.networks.to_dict("records"),
@@ -155,16 +206,23 @@ def participant_section(record: Record) -> Section:
     )
 
 
+def _leading(figures: _Figures) -> list[dict[str, Any]]:
+    """Motor and language networks, then the others beside the lesion. Of a large atlas, the nearest few."""
+    rows = figures.networks.assign(role=figures.networks["index"].map(figures.roles).fillna(""))
+    rows = rows[(rows["role"] != "") | (rows["near_lesion_ml"] > 0)]
+    rows = rows.sort_values("lesion_distance_mm", kind="stable", na_position="first")
+    if len(figures.networks) > MAX_DENSE_NETWORKS:
+        rows = rows.groupby("role").head(_MAX_LEADING)
+    return rows.sort_values("role", ascending=False, kind="stable").to_dict("records")
+
+
 def _facts(record: Record) -> dict[str, str]:
-    runs, volume, left = record["Runs"], record["LesionVolumeMl"], record["LesionShareLeft"]
-    lesion = "no mask used" if volume is None else "empty mask"
-    if left is not None:
-        side = "left hemisphere" if left > 0.9 else "right hemisphere" if left < 0.1 else "both hemispheres"
-        lesion = f"{volume:.1f} ml left out, {side}"
+    runs = record["Runs"]
     seconds, dof = (sum(run[key] for run in runs) for key in ("Seconds", "DegreesOfFreedom"))
     return {
-        "Lesion": lesion,
+        "Lesion": lesion_fact(record),
         "Data": f"{len(runs)} run{'s' * (len(runs) > 1)}, {seconds:.0f} s kept, {dof} degrees of freedom",
         "Atlas": f"{record['Atlas']['Name']} in {record.names.source['space']}",
         "Methods": ", ".join(record["Methods"]),
+        "Made": record["Made"][:10],
     }

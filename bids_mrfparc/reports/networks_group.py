@@ -8,28 +8,26 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..dataset.images import open_image, open_volume, stream_volumes
-from ..derivatives.tables import paired_values, read_frame
+from ..derivatives.maps import read_layers, read_map
+from ..derivatives.tables import group_table, paired_values, reliability_by_method
+from ..spaces.domain import as_volume
 from ..spaces.grid import Volume
 from ..spaces.tissue import template_tissue
 from . import charts
 from .page import Section, draw
-from .slices import Cut, Palette, overlay, slice_row
+from .slices import Cut, Palette, add_colorbar, overlay, slice_row
 
 _CUTS = [Cut(2, z) for z in (-8, 12, 32, 48, 60)]
 
 
 def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
-    paths = {name: f"group/group_{name}.tsv" for name in ("networks", "stats", "concordance", "participants")}
-    tables = {
-        name: read_frame(root / path) if path in record["Files"] else pd.DataFrame() for name, path in paths.items()
-    }
-    sections = []
-    for variant, settings in enumerate(record["Variants"], 1):
-        own = {name: table[table["variant"] == variant] if len(table) else table for name, table in tables.items()}
+    sections, variants = [], record["Variants"]["networks"]
+    for variant, settings in enumerate(variants, 1):
+        names = ("networks", "stats", "concordance", "participants")
+        tables = {name: group_table(root, record, name, variant) for name in names}
         maps = [entry for entry in record["Maps"] if entry["Variant"] == variant]
-        title = f"Networks: {settings['atlas']}" + f", variant {variant}" * (len(record["Variants"]) > 1)
-        sections.append(_section(root, title, maps, **own))
+        title = f"Networks: {settings['atlas']}" + f", variant {variant}" * (len(variants) > 1)
+        sections.append(_section(root, title, maps, **tables))
     return sections
 
 
@@ -46,7 +44,8 @@ def _section(
     names = dict(zip(legend["index"], legend["name"], strict=True))
     pairs = list(dict.fromkeys(zip(stats["method"], stats["baseline"], strict=True))) if len(stats) else []
     # The pictures leave out comparisons among the baselines. The table has them all.
-    pairs = [pair for pair in pairs if "mrf" in pair[0]] or pairs
+    pairs = [pair for pair in pairs if pair[0] in set(networks["method"])]
+    pairs = [pair for pair in pairs if "mrf" in pair[0] and pair != ("softmrf", "liu")] or pairs
 
     def differences(table: pd.DataFrame, unit: str, measure: str) -> Iterator[Figure]:
         for method, baseline in pairs:
@@ -77,6 +76,7 @@ def _section(
             "synchronous. Cohesion is measured on the data that were fitted, so it favours the freest method.",
             lambda: differences(networks, "index", "cohesion"),
         ),
+        "reliability": reliability_by_method(networks, by=["participant_id"]),
         "retention": draw("retention", "The share of each network's atlas voxels that kept their label.", retention),
         "concordance": draw(
             "concordance",
@@ -112,19 +112,17 @@ def _maps(root: Path, maps: list[dict[str, Any]], palette: Palette) -> Iterator[
     outline = Volume((tissue.data > 0).astype(np.uint8) * 55, tissue.grid)
     for entry in maps:
         method, path = list(entry["Networks"].items())[-1]
-        image = open_image(root / path)
-        best, winner = np.zeros(image.shape, np.float32), np.zeros(image.shape, np.int32)
-        for label, share in zip(palette.ids, stream_volumes(image), strict=True):
-            winner[share > best] = label
-            np.maximum(best, share, out=best)
+        best, winner = np.array(0.0), np.array(0)
+        for label, layer in zip(palette.ids, map(as_volume, read_layers(root / path)), strict=True):
+            best, winner = np.maximum(best, layer.data), np.where(layer.data > best, label, winner)
         figure, axes = slice_row(_CUTS, ["", "", f"{method} networks in {entry['Space']}", "", ""], outline, None)
         for ax, cut in zip(axes, _CUTS, strict=True):
-            labels, share = (cut.sample(Volume.of(values, image.affine)) for values in (winner, best))
+            labels, share = (cut.sample(Volume(values, layer.grid)) for values in (winner, best))
             overlay(ax, cut, palette.paint(labels, np.clip(share, 0, 1)))
         yield figure
 
         if entry["Lesions"]:
-            overlap = Volume.read(open_volume(root / entry["Lesions"]))
+            overlap = as_volume(read_map(root / entry["Lesions"]))
             heights = overlap.grid.coordinates(np.flatnonzero(overlap.data))[:, 2]
             cuts = [Cut(2, z) for z in np.percentile(heights, [10, 30, 50, 70, 90])] if len(heights) else _CUTS
             figure, axes = slice_row(cuts, ["", "", "Lesion overlap", "", ""], outline, None)
@@ -133,8 +131,5 @@ def _maps(root: Path, maps: list[dict[str, Any]], palette: Palette) -> Iterator[
                 shown = overlay(
                     ax, cut, np.ma.masked_equal(100 * cut.sample(overlap), 0), cmap="plasma", vmin=0, vmax=top
                 )
-            figure.subplots_adjust(right=0.92)
-            bar = figure.colorbar(shown, figure.add_axes((0.925, 0.15, 0.012, 0.7)))
-            bar.set_label("% of participants", color="white")
-            bar.ax.tick_params(colors="white")
+            add_colorbar(figure, shown, "% of participants")
             yield figure

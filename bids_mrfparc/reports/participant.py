@@ -4,12 +4,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..derivatives.records import Record, finished_records
-from . import networks
+from . import combo, networks
 from .methods_text import methods_text
 from .page import Section, paragraphs, save_pictures, write_page
 
 # Each analysis makes its own section from its record.
-SECTIONS: dict[str, Callable[[Record], Section]] = {"networks": networks.participant_section}
+SECTIONS: dict[str, Callable[[Record], Section]] = {
+    "networks": networks.participant_section,
+    "combo": combo.participant_section,
+}
 
 
 def participant_report(output_dir: Path, participant: str) -> Path:

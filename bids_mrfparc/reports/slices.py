@@ -109,6 +109,14 @@ def overlay(ax: Axes, cut: Cut, image: np.ndarray, **options: Any) -> Any:
     return ax.imshow(image, origin="lower", extent=_extent(cut), interpolation="nearest", **options)
 
 
+def add_colorbar(figure: Figure, shown: Any, label: str) -> None:
+    inch = 1 / figure.get_figwidth()
+    figure.subplots_adjust(right=1 - 0.75 * inch)
+    bar = figure.colorbar(shown, figure.add_axes((1 - 0.7 * inch, 0.15, 0.1 * inch, 0.7)))
+    bar.set_label(label, color="white")
+    bar.ax.tick_params(colors="white")
+
+
 def compare(
     cut: Cut, maps: dict[str, Volume], palette: Palette, background: Volume, lesion: Volume | None, alpha: float = 0.9
 ) -> Figure:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..derivatives.files import write_image, write_json, write_table
 from ..spaces.grid import Grid
@@ -17,7 +18,10 @@ TR = 2.0
 def simulate_cohort(
     root: Path, n_patients: int, seed: int = 0, voxel_mm: float = 3.0, n_volumes: int = 180, motor: bool = True
 ) -> dict[str, Patient]:
-    """Each patient gets a resting run, a motor run, a T1w, a lesion mask, and the truth in derivatives/truth."""
+    """Each patient gets a resting run, a motor run, a T1w, a lesion mask, electrodes, and the truth.
+
+    The truth is in derivatives/truth. The second patient hardly does the task.
+    """
     describe_dataset(root, "Simulated patients", "raw")
     for name in ("preproc", "lesions", "truth"):
         describe_dataset(root / "derivatives" / name, f"Simulated patients: {name}", "derivative")
@@ -36,9 +40,9 @@ def simulate_cohort(
             write_image(path, grid.image(volume.astype(np.uint8)))
         write_scan(root, label, "task-rest", grid, simulate_scan(rng, patient, n_volumes, TR), brain)
         if motor:
-            write_scan(
-                root, label, "task-motor", grid, simulate_scan(rng, patient, n_volumes, TR, task_percent=1.5), brain
-            )
+            scan = simulate_scan(rng, patient, n_volumes, TR, task_percent=0.05 if number == 2 else 1.5)
+            write_scan(root, label, "task-motor", grid, scan, brain)
+            write_electrodes(root, label, patient)
     return patients
 
 
@@ -54,6 +58,27 @@ def write_scan(root: Path, label: str, entities: str, grid: Grid, scan: Scan, br
     if events := scan.events:
         columns = {"onset": events.onset, "duration": events.duration, "trial_type": np.array(events.condition)}
         write_table(Path(f"{root / stem}_events.tsv"), columns)
+
+
+def write_electrodes(root: Path, label: str, patient: Patient) -> None:
+    """A grid 10 mm apart over the lesion's side of the motor strip. It responds over the true motor areas."""
+    grid = patient.template.grid
+    cortex = grid.coordinates(np.flatnonzero(patient.networks))
+    side = np.sign(grid.coordinates(np.flatnonzero(patient.lesion))[:, 0].mean())
+    angle, y = (a.ravel() for a in np.meshgrid(np.radians(np.arange(10, 75, 9)), np.arange(-52, 20, 10)))
+    sheet = np.column_stack([side * 60 * np.cos(angle), y, 15 + 54 * np.sin(angle)])
+    points = cortex[KDTree(cortex).query(sheet)[1]]
+    responses = np.full(len(points), "none", object)
+    for name, part in (("finger", "hand"), ("tongue", "tongue")):
+        responses[patient.motor_areas[name].flat[grid.nearest(points)]] = part
+    stem = root / f"sub-{label}" / "ieeg" / f"sub-{label}_{SPACE}"
+    table = {
+        "name": np.arange(len(points)) + 1,
+        **dict(zip("xyz", points.T, strict=True)),
+        "size": np.full(len(points), 4),
+    }
+    write_table(Path(f"{stem}_electrodes.tsv"), table | {"ecs": responses})
+    write_json(Path(f"{stem}_coordsystem.json"), {"iEEGCoordinateSystem": BUNDLED_SPACE, "iEEGCoordinateUnits": "mm"})
 
 
 def describe_dataset(root: Path, name: str, kind: str) -> None:

@@ -14,6 +14,7 @@ from ..dataset.images import open_volume
 from ..dataset.lookup import Lookup, read_lookup
 from ..dataset.names import Entities, File
 from ..dataset.sidecars import read_json
+from ..dataset.surfaces import LABELS, read_surface_labels
 from ..errors import refusal
 from .grid import Grid, Volume
 from .templates import BUNDLED, BUNDLED_SPACE, Route
@@ -36,6 +37,7 @@ class Atlas:
     ids: np.ndarray
     names: tuple[str, ...]
     colors: tuple[str, ...]
+    n_vertices: int = 0  # in each hemisphere, for an atlas on a surface
 
     @property
     def motor(self) -> list[int]:
@@ -66,35 +68,36 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
         description = {"AtlasName": path.name, "License": "Not known: see the source of the label file."}
 
     file = File.parse(path)
-    stem = path.name.removesuffix(file.extension)
+    on_surface = path.name.lower().endswith(LABELS)
+    stem = re.sub(r"(?i)^[lr]h\.|(\.(nii|gz|bz2|zst|mg[hz]|gii|d?label|annot))+$", "", path.name)
     entities = {"atlas": file.get("atlas") or stem, "seg": file.get("seg") or ""}
     entities = {key: re.sub(r"[^A-Za-z0-9]", "", value) or "custom" for key, value in entities.items() if value}
-    labels = _read_labels(path)
-    ids = np.unique(labels.data[labels.data > 0])
+    labels, own_names = read_surface_labels(path) if on_surface else (read_labels(path).data, {})
+    ids = np.unique(labels[labels > 0])
     if not 0 < len(ids) <= MAX_LABELS:
         cause = f"the atlas has {len(ids):,} labels. It needs from 1 to {MAX_LABELS:,}."
         raise refusal(cause, "Check that it is a label image.", file=path)
 
     beside = path.with_name(stem + ".tsv")
     table = labels_file or (beside if beside.exists() else None)
-    lookup = read_lookup(table) if table else {}
+    lookup = read_lookup(table) if table else own_names
     if table and (unnamed := sum(int(i) not in lookup for i in ids)):
         log.warning("%s has no row for %d of the atlas's %d labels.", table.name, unnamed, len(ids))
     names, colors = zip(*(_look_up(lookup, int(i)) for i in ids), strict=True)
-    checksum = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
-    space = file.get("space") or file.get("tpl")
-    return Atlas(bundled or path.name, path, space, entities, description, checksum, ids, names, colors)
+    checksum = hashlib.sha256(labels.tobytes() if on_surface else path.read_bytes()).hexdigest()[:16]
+    space, n_vertices = (None, len(labels) // 2) if on_surface else (file.get("space") or file.get("tpl"), 0)
+    return Atlas(bundled or path.name, path, space, entities, description, checksum, ids, names, colors, n_vertices)
 
 
 def resample_atlas(path: Path, route: Route, grid: Grid) -> np.ndarray:
     """The label at each voxel's centre."""
-    labels = _read_labels(path)
+    labels = read_labels(path)
     if route.transform:
         return labels.at(pull_back([route.transform])(grid.coordinates())).reshape(grid.shape).astype(np.int32)
     return labels.on(grid).astype(np.int32)
 
 
-def _read_labels(path: Path) -> Volume:
+def read_labels(path: Path) -> Volume:
     volume = Volume.read(open_volume(path))
     data = volume.data
     if data.dtype.kind == "f":

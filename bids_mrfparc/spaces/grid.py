@@ -35,6 +35,10 @@ class Grid:
     def voxel_ml(self) -> float:
         return abs(float(np.linalg.det(self.affine))) / 1000
 
+    def sizes(self, nodes: np.ndarray) -> np.ndarray:
+        """In ml."""
+        return np.full(len(nodes), self.voxel_ml)
+
     def matches(self, other: "Grid") -> bool:
         if self.shape != other.shape:
             return False

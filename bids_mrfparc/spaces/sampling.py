@@ -1,4 +1,4 @@
-"""Streams a run once, and keeps only the smoothed series of the nodes and a few noise signals."""
+"""Reads a run once, and keeps only the smoothed series of the nodes and a few noise signals."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -6,8 +6,12 @@ from itertools import product
 import numpy as np
 
 from ..dataset.images import Image, stream_volumes
-from ..methods.smoothing import Smoother
+from ..dataset.surfaces import SurfaceImage, read_surface
+from ..methods.inlesion import BLUR_MM, LEAK
+from ..methods.smoothing import Smoother, smooth_along
+from .domain import Domain
 from .grid import Grid, Volume, bounding_box
+from .mesh import Mesh
 from .tissue import CSF, WHITE
 
 # Enough for stable means and components, and small beside the nodes' own series.
@@ -17,33 +21,41 @@ _BATCH = 16
 
 @dataclass(frozen=True)
 class Samples:
-    """Series are (n, volumes), as changes from the first kept volume."""
+    """Series are (n, volumes), as changes from the first kept volume.
 
+    Smoothing stops at the lesion's edge, from both sides: a node inside has the lesion's own signal.
+    """
+
+    nodes: np.ndarray  # flat indices, ascending
     series: np.ndarray
     has_signal: np.ndarray  # (nodes,)
+    in_lesion: np.ndarray  # (nodes,), True inside, where there is signal
+    excess: np.ndarray  # the series of those nodes, less the most that could have leaked in from outside
     white: np.ndarray
     csf: np.ndarray
     global_signal: np.ndarray
-    mean: Volume
+    mean: Volume | None
+
+
+@dataclass(frozen=True)
+class Masks:
+    """On the run's own grid."""
+
+    brain: np.ndarray
+    lesion: np.ndarray
+    tissue: np.ndarray
 
 
 def sample_run(
-    image: Image,
-    keep: np.ndarray,
-    brain_mask: np.ndarray,
-    lesion: np.ndarray,
-    tissue: np.ndarray,
-    fwhm: float,
-    grid: Grid,
-    nodes: np.ndarray,
+    image: Image, keep: np.ndarray, masks: Masks, fwhm: float, grid: Grid, nodes: np.ndarray, inside: np.ndarray
 ) -> Samples:
-    """Read a run at the `nodes` of `grid`. The lesion reaches no node and no noise signal.
+    """Read a run at the `nodes` of `grid`, of which those marked `inside` are lesion.
 
-    The masks and `tissue` are on the run's own grid. Smoothing the changes from one volume, not the
-    intensities, lets a voxel that is left out count as 0 without darkening its neighbours.
+    Smoothing the changes from one volume, not the intensities, lets a voxel that is left out count as 0
+    without darkening its neighbours.
     """
     own = Grid.of(image.shape, image.affine)
-    box, usable = bounding_box(brain_mask), brain_mask & ~lesion
+    box, usable = bounding_box(masks.brain), masks.brain & ~masks.lesion
 
     def crop(volume: np.ndarray) -> np.ndarray:
         return volume[box].T  # x runs fastest, as in most files, so that copies read straight through.
@@ -52,14 +64,16 @@ def sample_run(
     place = np.full(own.shape, -1)  # Each voxel's place in the cropped volume.
     crop(place)[...] = np.arange(np.prod(shape)).reshape(shape)
     corners, weights, centre = _interpolation(own, grid, nodes, place)
-    noise = [_thinned(place[usable & (tissue == kind)]) for kind in (WHITE, CSF)]
+    inner_corners, inner_weights = corners[:, inside], weights[:, inside]
+    noise = [_thinned(place[usable & (masks.tissue == kind)]) for kind in (WHITE, CSF)]
     noise_voxels = np.concatenate(noise)
     gate = np.ascontiguousarray(crop(usable), np.float32)
-    brain = (gate * (crop(tissue) > 0)).ravel()
+    brain = (gate * (crop(masks.tissue) > 0)).ravel()
     brain /= max(brain.sum(), 1)
-    smooth = Smoother(own.zooms[::-1], fwhm)
+    smooth, blur = (Smoother(own.zooms[::-1], width) for width in (fwhm, BLUR_MM))
 
     series = np.zeros((len(nodes), image.n_volumes), np.float32)
+    inner, leak = np.zeros((2, image.n_volumes, inside.sum()), np.float32)
     noise_series = np.zeros((len(noise_voxels), image.n_volumes), np.float32)
     global_signal = np.zeros(image.n_volumes)
     batch = np.zeros((_BATCH, len(nodes)), np.float32)
@@ -79,19 +93,52 @@ def sample_run(
                 if keep[t]:
                     varies |= change != 0
                     total += volume
+                inner[t] = (change.ravel()[inner_corners] * inner_weights).sum(axis=0)
                 change *= gate
                 noise_series[:, t] = change.ravel()[noise_voxels]
                 global_signal[t] = change.ravel() @ brain
-                batch[t % _BATCH] = (smooth(change).ravel()[corners] * weights).sum(axis=0)
+                smoothed = smooth(change)
+                batch[t % _BATCH] = (smoothed.ravel()[corners] * weights).sum(axis=0)
+                blurred = blur(change) if fwhm < BLUR_MM and leak.size else smoothed
+                leak[t] = (blurred.ravel()[inner_corners] * inner_weights).sum(axis=0)
             if (t + 1) % _BATCH == 0 or t + 1 == image.n_volumes:  # Writing one column at a time is slow.
                 series[:, t - t % _BATCH : t + 1] = batch[: t % _BATCH + 1].T
         mean = np.nan_to_num((own.orient(total) / keep.sum()).astype(np.float32), posinf=0, neginf=0)
 
-    good = (varies & ~broken & crop(brain_mask)).ravel()
+    good = (varies & ~broken & crop(masks.brain)).ravel()
     white, csf = (
         rows[good[voxels]] for rows, voxels in zip(np.split(noise_series, [len(noise[0])]), noise, strict=True)
     )
-    return Samples(series, good[centre] & (centre >= 0), white, csf, global_signal, Volume(mean, own))
+    has_signal = good[centre] & (centre >= 0)
+    in_lesion, seen = inside & has_signal, has_signal[inside]
+    series[in_lesion], excess = _within_lesion(inner.T[seen], leak.T[seen], grid, nodes[in_lesion], fwhm)
+    return Samples(nodes, series, has_signal, in_lesion, excess, white, csf, global_signal, Volume(mean, own))
+
+
+def sample_surface(image: SurfaceImage, keep: np.ndarray, fwhm: float, mesh: Mesh, lesion: np.ndarray) -> Samples:
+    """Read a run at every vertex, and smooth it along the mesh. A surface has no white matter or CSF."""
+    series = read_surface(image)
+    finite = np.isfinite(series)
+    series[~finite] = 0
+    series -= series[:, [keep.argmax()]]
+    has_signal = (finite | ~keep).all(axis=1) & ((series != 0) & keep).any(axis=1)
+    in_lesion, healthy = has_signal & lesion, has_signal & ~lesion
+    inner, global_signal = series[in_lesion], healthy.astype(np.float32) @ series / max(healthy.sum(), 1)
+
+    cortex = np.flatnonzero(has_signal)
+    gated, edges, coords = series[cortex] * healthy[cortex, None], mesh.edges(cortex)[0], mesh.coordinates(cortex)
+    series[cortex] = smoothed = smooth_along(gated, edges, coords, fwhm, n_axes=2)
+    blurred = smooth_along(gated, edges, coords, BLUR_MM, n_axes=2) if fwhm < BLUR_MM and len(inner) else smoothed
+    series[in_lesion], excess = _within_lesion(inner, blurred[lesion[cortex]], mesh, np.flatnonzero(in_lesion), fwhm)
+    none = np.empty((0, image.n_volumes), np.float32)
+    return Samples(np.arange(len(series)), series, has_signal, in_lesion, excess, none, none, global_signal, None)
+
+
+def _within_lesion(
+    own: np.ndarray, leak: np.ndarray, domain: Domain, nodes: np.ndarray, fwhm: float
+) -> list[np.ndarray]:
+    edges, coords, n_axes = domain.edges(nodes, 6)[0], domain.coordinates(nodes), 2 if isinstance(domain, Mesh) else 3
+    return [smooth_along(series, edges, coords, fwhm, n_axes) for series in (own, own - LEAK * leak)]
 
 
 def _thinned(voxels: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 BUNDLED = Path(__file__).parents[1] / "data"
 BUNDLED_SPACE = "MNI152NLin6Asym"
+FETCH_FIX = "Run bids-mrfparc-fetch once, on a machine with a network and with the same TEMPLATEFLOW_HOME."
 # Templates of adult size that lie within a few mm of each other.
 _ALIGNED = ("MNI152", "MNIPediatricAsym", "MNIColin27")
 
@@ -38,9 +39,12 @@ def reachable(source: str, target: str) -> bool:
     return source == target or (_is_aligned(source) and _is_aligned(target)) or bool(_transform(source, target))
 
 
-def find_route(source: str, target: str, what: str, path: Path) -> Route:
-    """TemplateFlow's transform if it is on disk. Otherwise world coordinates, with a warning."""
-    transform = None if source == target else _transform(source, target)
+def find_route(source: str, target: str, what: str, path: Path, points: bool = False) -> Route:
+    """TemplateFlow's transform if it is on disk. Otherwise world coordinates, with a warning.
+
+    To move `points`, it is the transform that would move an image the other way.
+    """
+    transform = None if source == target else _transform(*((target, source) if points else (source, target)))
     if source != target and transform is None:
         if not (_is_aligned(source) and _is_aligned(target)):
             raise refusal(
@@ -50,7 +54,8 @@ def find_route(source: str, target: str, what: str, path: Path) -> Route:
             )
         log.warning(
             "The %s is in %s and the run in %s, and TemplateFlow's transform between them is not on disk. "
-            "It was resampled in world coordinates, which can be a few mm off.",
+            "It was resampled in world coordinates, which can be a few mm off. "
+            "bids-mrfparc-fetch gets the transforms between MNI152NLin6Asym and MNI152NLin2009cAsym.",
             what,
             source,
             target,

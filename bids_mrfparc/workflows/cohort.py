@@ -2,30 +2,44 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..dataset.names import join_entities
 from ..derivatives.records import Record, finished_records
-from ..derivatives.tables import method_tables
+from ..derivatives.tables import combo_tables, network_tables
 from ..errors import InputError
-from ..settings import Selection
+from ..settings import ANALYSES, Selection
+
+READERS: dict[str, Callable[[Record], dict[str, pd.DataFrame]]] = {"networks": network_tables, "combo": combo_tables}
 
 
 @dataclass
 class Result:
     record: Record
-    networks: pd.DataFrame
-    concordance: pd.DataFrame
+    tables: dict[str, pd.DataFrame]
     variant: int = 1
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        source = self.record.names.source
+        return {
+            "participant_id": f"sub-{source['sub']}",
+            "session": source.get("ses", ""),
+            "task": source.get("task", ""),
+            "run": source.get("run", ""),
+        }
 
 
 @dataclass
 class Cohort:
     results: list[Result]
-    variants: list[dict[str, Any]]  # the atlas and settings of variant 1, 2, ...
+    variants: dict[str, list[dict[str, Any]]]  # for each analysis, the settings of its variant 1, 2, ...
     left_out: dict[str, str]  # the reason, by participant
     warnings: list[str]
 
@@ -33,46 +47,66 @@ class Cohort:
     def participants(self) -> list[str]:
         return sorted({result.record.participant for result in self.results})
 
+    def of(self, analysis: str) -> list[Result]:
+        return [result for result in self.results if result.record.analysis == analysis]
 
-def load_cohort(output_dir: Path, participants: list[str], selection: Selection) -> Cohort:
-    results, left_out = [], {}
+
+def load_cohort(output_dir: Path, participants: list[str], selection: Selection, analyses: tuple[str, ...]) -> Cohort:
+    cohort = Cohort([], {}, {}, [])
     for label in participants:
         try:
-            records = [
-                r for r in finished_records(output_dir, label) if r.analysis == "networks" and _selected(r, selection)
-            ]
-            results += [Result(r, method_tables(r, "dseg"), method_tables(r, "concordance")) for r in records]
+            records = [r for r in finished_records(output_dir, label) if r.analysis in (analyses or ANALYSES)]
+            cohort.results += [Result(r, READERS[r.analysis](r)) for r in records if _selected(r, selection)]
         except InputError as error:
-            left_out[label] = str(error)
+            cohort.left_out[label] = str(error)
+    for analysis in ANALYSES:
+        variants = cohort.variants[analysis] = _number_variants(cohort.of(analysis))
+        cohort.warnings += [_differences(analysis, variants)] if len(variants) > 1 else []
+    return cohort
 
+
+def stack(results: list[Result], table: str) -> pd.DataFrame:
+    """One table of every result, with the columns that say whose each row is."""
+    results = [result for result in results if len(result.tables[table])]
+    if not results:
+        return pd.DataFrame()
+    parts = [result.tables[table] for result in results]
+    rows = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    before = pd.DataFrame(result.identity for result in results)
+    after = pd.DataFrame({"variant": r.variant, "source": join_entities(r.record.names.source)} for r in results)
+    frames = before.iloc[rows], pd.concat(parts), after.iloc[rows]
+    return pd.concat([frame.reset_index(drop=True) for frame in frames], axis=1)
+
+
+def _number_variants(results: list[Result]) -> list[dict[str, Any]]:
+    """The commonest settings come first."""
     alike = defaultdict(list)
     for result in results:
-        atlas = result.record["Atlas"]
-        settings = {"atlas": atlas["Name"], "atlas_checksum": atlas["Checksum"], **result.record["Settings"]}
-        alike[json.dumps(settings, sort_keys=True)].append(result)
+        atlas = result.record.content.get("Atlas")
+        settings = {"atlas": atlas["Name"], "atlas_checksum": atlas["Checksum"]} if atlas else {}
+        alike[json.dumps(settings | result.record["Settings"], sort_keys=True)].append(result)
     keys = sorted(alike, key=lambda key: (-len({result.record.participant for result in alike[key]}), key))
     for number, key in enumerate(keys, 1):
         for result in alike[key]:
             result.variant = number
-    variants = [json.loads(key) for key in keys]
-    warnings = [_differences(variants)] if len(variants) > 1 else []
-    return Cohort(results, variants, left_out, warnings)
+    return [json.loads(key) for key in keys]
 
 
 def _selected(record: Record, selection: Selection) -> bool:
     source = record.names.source
+    task = source.get("task")
     return (
         (not selection.sessions or source.get("ses") in selection.sessions)
-        and (not selection.tasks or bool({source["task"], *source["task"].split("+")} & set(selection.tasks)))
+        and (not selection.tasks or task is None or bool({task, *task.split("+")} & set(selection.tasks)))
         and selection.space in (None, source["space"])
     )
 
 
-def _differences(variants: list[dict[str, Any]]) -> str:
+def _differences(analysis: str, variants: list[dict[str, Any]]) -> str:
     keys = dict.fromkeys(key for variant in variants for key in variant)
     differing = [key for key in keys if any(variant.get(key) != variants[0].get(key) for variant in variants)]
     listed = "; ".join(
         f"variant {number} has " + ", ".join(f"{key} {variant.get(key)}" for key in differing)
         for number, variant in enumerate(variants, 1)
     )
-    return f"The results were made with different atlases or settings, so they are not pooled: {listed}."
+    return f"The {analysis} results were made with different atlases or settings, so they are not pooled: {listed}."

@@ -8,23 +8,22 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..dataset.images import open_volume
 from ..dataset.names import join_entities
 from ..derivatives.bundle import Bundle
-from ..derivatives.files import write_volumes
+from ..derivatives.maps import open_map, read_map
 from ..derivatives.records import Record
 from ..settings import METHODS
-from ..spaces.grid import Grid, Volume
+from ..spaces.domain import Domain, domain_of, voxels_of
 from .cohort import Cohort, Result
 
 
 def write_maps(root: Path, cohort: Cohort) -> list[dict[str, Any]]:
     """Write the maps of each variant and space. Returns what the report needs to find them."""
     groups = defaultdict(list)
-    for result in cohort.results:
+    for result in cohort.of("networks"):
         groups[result.variant, result.record.names.source["space"]].append(result)
     return [
-        _write_group(root, results, variant, space, cohort.variants[variant - 1])
+        _write_group(root, results, variant, space, cohort.variants["networks"][variant - 1])
         for (variant, space), results in sorted(groups.items())
     ]
 
@@ -34,7 +33,7 @@ def _write_group(
 ) -> dict[str, Any]:
     records = [result.record for result in results]
     grid = _commonest_grid(records)
-    ids = np.unique(results[0].networks["index"])
+    ids = np.unique(results[0].tables["networks"]["index"])
     sources = [f"bids::{record.path.relative_to(record.root).as_posix()}" for record in records]
     bundle = Bundle(root, {"Sources": sources, "SpatialReference": records[0]["Sources"][0], "Settings": settings})
     template, _, cohort = space.partition("+")
@@ -44,34 +43,33 @@ def _write_group(
 
     def path(desc: str, **entities: str) -> Path:
         name = join_entities(where | task | entities | {"desc": desc + (f"Variant{variant}" if variant > 1 else "")})
-        return Path(*(f"{key}-{value}" for key, value in where.items()), "func", f"{name}_probseg.nii.gz")
+        return Path(*(f"{key}-{value}" for key, value in where.items()), "func", f"{name}_probseg")
 
     written: dict[str, Any] = {"Variant": variant, "Space": space, "Networks": {}, "Lesions": None}
-    like = grid.image(np.zeros(grid.shape, np.float32))
+    names = results[0].tables["networks"].drop_duplicates("index")["name"].tolist()
     for method in METHODS:
         if chosen := [record for record in records if method in record["Methods"]]:
-            shares = _shares(chosen, lambda r, m=method: r.file("dseg.nii.gz", desc=m), grid, ids)  # type: ignore[misc]
+            shares = _shares(chosen, lambda r, m=method: r.file("dseg", desc=m), grid, ids)  # type: ignore[misc]
             target = path(method, **records[0].names.atlas)
-            volumes = (
-                np.asanyarray(grid.image(shares[[k]].toarray().reshape(grid.shape)).dataobj) for k in range(len(ids))
-            )
-            write_volumes(root / target, like, len(ids), volumes)
-            bundle.sidecar(
+            bundle.layers(
                 target,
+                grid,
+                names,
+                (shares[[k]].toarray().reshape(grid.shape) for k in range(len(ids))),
                 Description="For each network, the share of participants in whom a voxel belongs to it, "
                 "among those who have signal and no lesion there.",
                 Method=method,
-                LabelMap=results[0].networks.drop_duplicates("index")["name"].tolist(),
                 Indices=ids.tolist(),
                 Participants=len({record.participant for record in chosen}),
             )
             written["Networks"][method] = target.as_posix()
 
     if masked := [record for record in records if record["Lesion"]]:
-        overlap = _shares(masked, lambda r: r.file("mask.nii.gz", atlas=False, label="L"), grid, np.array([0, 1]))
-        bundle.image(
+        overlap = _shares(masked, lambda r: r.file("mask", atlas=False, label="L"), grid, np.array([0, 1]))
+        bundle.map(
             target := path("overlap", label="L"),
-            grid.image(overlap[[1]].toarray().reshape(grid.shape).astype(np.float32)),
+            grid,
+            overlap[[1]].toarray().reshape(grid.shape).astype(np.float32),
             Description="The share of the participants with a lesion mask whose lesion covers a voxel.",
             Participants=len({record.participant for record in masked}),
         )
@@ -79,14 +77,15 @@ def _write_group(
     return written
 
 
-def _commonest_grid(records: list[Record]) -> Grid:
-    images = [open_volume(record.file("dseg.nii.gz", desc=record.main_method)) for record in records]
-    keys = [(image.shape, image.affine.round(2).tobytes()) for image in images]
-    image = images[keys.index(Counter(keys).most_common(1)[0][0])]
-    return Grid.of(image.shape, image.affine)
+def _commonest_grid(records: list[Record]) -> Domain:
+    stems = [record.file("dseg", desc=record.main_method) for record in records]
+    # A variant has only one mesh, and its headers are slow to read.
+    domains = [domain_of(open_map(stem)) for stem in (stems[:1] if records[0]["Settings"]["mesh"] else stems)]
+    keys = [(domain.shape, voxels_of(domain).affine.round(2).tobytes()) for domain in domains]
+    return domains[keys.index(Counter(keys).most_common(1)[0][0])]
 
 
-def _shares(records: list[Record], file: Callable[[Record], Path], grid: Grid, ids: np.ndarray) -> csr_array:
+def _shares(records: list[Record], file: Callable[[Record], Path], grid: Domain, ids: np.ndarray) -> csr_array:
     """(ids, voxels) share of participants with each value, among those who have any of `ids` there."""
     by_participant = defaultdict(list)
     for record in records:
@@ -94,7 +93,7 @@ def _shares(records: list[Record], file: Callable[[Record], Path], grid: Grid, i
     size = int(np.prod(grid.shape))
     counts, assessed = csr_array((len(ids), size)), np.zeros(size)
     for own in by_participant.values():
-        maps = [Volume.read(open_volume(file(record))).on(grid).ravel() for record in own]
+        maps = [read_map(file(record)).on(grid).ravel() for record in own]  # type: ignore[arg-type]
         seen = np.sum([labels >= ids[0] for labels in maps], axis=0)
         assessed += seen > 0
         for labels in maps:  # A participant's visits share one vote.

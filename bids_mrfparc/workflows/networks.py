@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..derivatives.networks import NetworkMap, NetworksResult
-from ..methods import measures
+from ..methods import measures, proximity
 from ..methods.fit import Problem
 from ..methods.graph import adjacency
+from ..methods.inlesion import resemblance
 from ..methods.parcellate import parcellate
-from ..methods.signals import mean_by_label, reference_signals
+from ..methods.reliability import split_half
+from ..methods.signals import effective_length, mean_by_label, reference_signals
 from ..notes import Note
 from ..settings import Denoising, Model
 from ..spaces.atlas import Atlas
-from ..spaces.grid import Grid
-from .plan import Unit, require_enough
+from ..spaces.domain import Domain
+from .networks_plan import Unit, require_enough
 from .provenance import summarise
 from .quality import quality_arrays
 from .signals import Signals
@@ -26,30 +28,48 @@ POOR_COVERAGE = 0.8
 
 
 def map_networks(
-    joined: Signals, labels: np.ndarray, lesion: np.ndarray, ids: np.ndarray, grid: Grid, method: str, model: Model
+    joined: Signals,
+    labels: np.ndarray,
+    lesion: np.ndarray,
+    distance: np.ndarray,
+    ids: np.ndarray,
+    grid: Domain,
+    method: str,
+    model: Model,
+    reliability: bool,
 ) -> NetworkMap:
-    """`labels` is the atlas on the grid, in its own numbering `ids`."""
-    n, series = len(ids), joined.series
+    """`labels` is the atlas on the grid, in its own numbering `ids`. `distance` is that to the lesion."""
+    n, series, coords, distance = len(ids), joined.series, grid.coordinates(joined.nodes), distance.flat[joined.nodes]
     start = np.searchsorted(ids, labels.flat[joined.nodes]).astype(np.int32)
     graph = adjacency(*grid.edges(joined.nodes, model.neighbors), len(start))
-    fit = parcellate(Problem(series, start, n, graph), method, model)
+    problem = Problem(series, start, n, graph, coords, distance)
+    fit = parcellate(problem, method, model)
     if not fit.converged:
         log.warning("%s did not converge in %d iterations. Its last map was kept.", method, fit.n_iterations)
 
     references = reference_signals(series, fit.labels, n)
-    sizes = np.bincount(fit.labels, minlength=n)
+    counts, sizes = np.bincount(fit.labels, minlength=n), grid.sizes(joined.nodes)
     ribbon = np.flatnonzero(labels)
     in_atlas = np.searchsorted(ids, labels.flat[ribbon])
+    shift, moved = np.zeros(len(start)), fit.labels != start
+    shift[moved] = proximity.displacement(fit.labels[moved], coords[moved], in_atlas, grid.coordinates(ribbon))
     table = {
-        "n_voxels": sizes,
-        "volume_ml": sizes * grid.voxel_ml,
+        "n_voxels": counts,
+        "volume_ml": np.bincount(fit.labels, sizes, n),
         "cohesion": measures.cohesion(series, fit.labels, references),
-        "retention": np.where(sizes > 0, measures.retention(start, fit.labels, n), np.nan),
+        "retention": np.where(counts > 0, measures.retention(start, fit.labels, n), np.nan),
         "fragmentation": measures.fragmentation(fit.labels, graph, n),
         "coverage": mean_by_label(np.isin(ribbon, joined.covered), in_atlas, n),
         "lesion_overlap": mean_by_label(lesion.flat[ribbon], in_atlas, n),
+        "laterality": proximity.laterality(fit.labels, sizes, coords[:, 0], n),
     }
-    return NetworkMap(method, fit.labels, references, table, fit.n_iterations, fit.converged)
+    table["lesion_distance_mm"], table["near_lesion_ml"] = proximity.lesion_measures(fit.labels, sizes, distance, n)
+    table["shift_near_mm"], table["shift_far_mm"] = proximity.near_and_far(shift, fit.labels, distance, n)
+    if fit.probabilities is not None:
+        table["confidence"] = mean_by_label(fit.probabilities[np.arange(len(start)), fit.labels], fit.labels, n)
+    if reliability:
+        table["split_half_dice"], table["heldout_homogeneity"] = split_half(problem, method, model)
+    return NetworkMap(method, fit.labels, references, table, fit.n_iterations, fit.converged, fit.probabilities)
 
 
 def gather_result(
@@ -58,6 +78,7 @@ def gather_result(
     provenance: dict[str, Any],
     labels: np.ndarray,
     lesion: np.ndarray,
+    lesion_voxels: np.ndarray,
     joined: Signals,
     maps: list[NetworkMap],
     concordance: dict[str, list[dict[str, Any]]],
@@ -68,19 +89,38 @@ def gather_result(
     seconds, dof = (sum(facts[key] for facts in joined.facts) for key in ("Seconds", "DegreesOfFreedom"))
     require_enough(seconds, dof, joined.paths, options)
     _warn(atlas, maps)
-    qc = quality_arrays(unit, labels, lesion, joined)
+    qc = quality_arrays(unit, labels, lesion_voxels, joined)
+    inlesion = None
+    if unit.session.lesion:
+        found = _inside_lesion(joined, maps[-1].references, dof)
+        inlesion = unit.grid.scatter(joined.lesion_nodes, found + 1)
+    ribbon = np.flatnonzero(labels)
+    summary = summarise(unit.session, unit.grid, [*unit.notes, *notes], lesion_voxels) | {
+        "TaskRunsStoodIn": unit.stands_in,
+        "SplitHalf": "split_half_dice" in maps[0].measures,
+        "LanguageNetworks": proximity.language_networks(labels.flat[ribbon], unit.grid.coordinates(ribbon)).tolist(),
+    }
     return NetworksResult(
         unit.names,
         atlas,
         unit.grid,
         joined.nodes,
         lesion if unit.session.lesion else None,
+        inlesion,
         maps,
         concordance,
         provenance | {"Runs": joined.facts},
-        summarise(unit, [*unit.notes, *notes], lesion),
+        summary,
         qc,
     )
+
+
+def _inside_lesion(joined: Signals, references: np.ndarray, dof: int) -> np.ndarray:
+    own, excess = joined.lesion_series
+    # Slow signals leave fewer independent time points than the filter's band would.
+    regressed = sum(len(facts["Regressors"]) + len(facts["TaskRegressors"]) for facts in joined.facts)
+    independent = min(effective_length(joined.series), effective_length(own)) - regressed if len(own) else 0
+    return resemblance(own, excess, references, min(dof, independent))
 
 
 def _warn(atlas: Atlas, maps: list[NetworkMap]) -> None:

@@ -1,37 +1,39 @@
 """Wires one participant's plan into a Nipype workflow."""
 
-import hashlib
-import logging
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from nipype.pipeline.engine import Node, Workflow
 
 from ..dataset.names import join_entities
-from ..dataset.runs import Run
-from ..derivatives.files import staging, write_json, write_text
-from ..derivatives.networks import NetworksResult
-from ..derivatives.records import publish
-from ..notes import Note
+from ..derivatives.records import Names
 from ..settings import Settings
-from ..spaces.atlas import Atlas, resample_atlas
-from ..spaces.grid import Grid
+from ..spaces.atlas import Atlas, open_atlas
+from .combo import gather_combo
+from .combo_plan import ComboUnit
+from .combo_signals import correlate_run, find_regions, measure_variances
 from .networks import gather_result, map_networks
-from .plan import Plan, Unit
-from .provenance import describe_inputs
-from .signals import clean_run, join_runs, mask_lesion, read_run
+from .networks_plan import Unit
+from .output import write_results
+from .plan import Plan
+from .provenance import describe_combo, describe_networks
+from .signals import clean_run, join_runs
 from .step import add_step, node_name
-from .tasks import fit_task, measure_concordance
+from .tasks import measure_concordance
+from .wiring import BASE_GB, Wiring
 
 WRITE, REPORT = "write", "report"
-_BASE_GB = 0.4
 
 
 def init_participant_wf(plan: Plan, settings: Settings, atlas: Atlas) -> Workflow:
     workflow = Workflow(node_name(f"sub-{plan.participant}"))
-    results = [_UnitBuilder(workflow, unit, settings, atlas).build() for unit in plan.units]
+    whole = [run for unit in plan.combos for run in (*(run for run, _ in unit.tasks), *unit.spontaneous, *unit.rest)]
+
+    def wiring(unit: Unit | ComboUnit) -> Wiring:
+        return Wiring(workflow, unit.session, unit.grid, settings, atlas, whole)
+
+    results = [_add_networks(wiring(unit), unit, settings, atlas) for unit in plan.units]
+    results += [_add_combo(wiring(unit), unit, settings, atlas) for unit in plan.combos]
     where: dict[str, Any] = {"output_dir": settings.output_dir, "participant": plan.participant}
     # One node writes everything, so that a participant who fails anywhere gets no output.
     written = add_step(workflow, WRITE, write_results, results=results, planning=plan.notes, **where)
@@ -41,132 +43,99 @@ def init_participant_wf(plan: Plan, settings: Settings, atlas: Atlas) -> Workflo
     return workflow
 
 
-def write_results(
-    results: list[NetworksResult], output_dir: Path, participant: str, planning: list[Note], notes: list[Note]
-) -> None:
-    for result in results:
-        write_json(output_dir / f"atlas-{result.atlas.entities['atlas']}_description.json", result.atlas.description)
-    with staging(output_dir, f"sub-{participant}") as stage:
-        publish(stage, output_dir, participant, dict(result.write(stage) for result in results))
-    lines = [f"{logging.getLevelName(note.level)}: {note.text}\n" for note in dict.fromkeys([*planning, *notes])]
-    write_text(output_dir / f"sub-{participant}" / "log" / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}.log", "".join(lines))
-
-
 def write_report(output_dir: Path, participant: str, after: None = None) -> None:
     from ..reports.participant import participant_report  # Matplotlib takes a while to import.
 
     participant_report(output_dir, participant)
 
 
-class _UnitBuilder:
-    """Adds the nodes of one unit. Those that units share, such as the lesion on a grid, are added once."""
+def _add_networks(wiring: Wiring, unit: Unit, settings: Settings, atlas: Atlas) -> Node:
+    size = sum(map(wiring.series_gb, unit.runs))
 
-    def __init__(self, workflow: Workflow, unit: Unit, settings: Settings, atlas: Atlas) -> None:
-        self.workflow, self.unit, self.settings, self.atlas = workflow, unit, settings, atlas
-        self.labels = add_step(
-            workflow,
-            f"atlas_{self._tag(unit.grid)}",
-            resample_atlas,
-            _BASE_GB + (0.8 if unit.session.atlas_route.transform else 0),
-            path=atlas.path,
-            route=unit.session.atlas_route,
-            grid=unit.grid,
-        )
-        self.lesion = self._lesion(unit.grid)
+    def add(step: str, function: Any, copies: int = 1, **arguments: Any) -> Node:
+        return add_step(wiring.workflow, _name(step, unit.names), function, BASE_GB + copies * size, **arguments)
 
-    def build(self) -> Node:
-        unit, settings, atlas = self.unit, self.settings, self.atlas
-        name = join_entities({key: value for key, value in unit.names.source.items() if key not in ("sub", "space")})
-        size = sum(map(self._series_gb, unit.runs))
-
-        def add(step: str, function: Any, mem_gb: float = _BASE_GB + size, **arguments: Any) -> Node:
-            return add_step(self.workflow, f"{step}_{name}", function, mem_gb, **arguments)
-
-        runs = [self._per_run("denoise", clean_run, run, atlas=self.labels, lesion=self.lesion) for run in unit.runs]
-        joined = add("join", join_runs, _BASE_GB + 2 * size, runs=runs) if len(runs) > 1 else runs[0]
-        shared = {"joined": joined, "labels": self.labels}
-        maps = [
-            add(
-                method,
-                map_networks,
-                **shared,
-                lesion=self.lesion,
-                ids=atlas.ids,
-                grid=unit.grid,
-                method=method,
-                model=settings.model,
-            )
-            for method in settings.methods
-        ]
-        activations = [
-            self._per_run("glm", fit_task, run, conditions=conditions)
-            for run, conditions in unit.session.tasks
-            if any(condition.is_mapped for condition in conditions)
-        ]
-        concordance = {}
-        if activations:
-            concordance = add(
-                "concordance",
-                measure_concordance,
-                **shared,
-                maps=maps,
-                activations=activations,
-                atlas=atlas,
-                grid=unit.grid,
-                rest_runs=[run.name for run in unit.runs],
-            )
-        return add(
-            "gather",
-            gather_result,
+    runs = [
+        wiring.per_run("denoise", clean_run, run, atlas=wiring.labels, options=settings.denoising) for run in unit.runs
+    ]
+    joined = add("join", join_runs, 2, runs=runs) if len(runs) > 1 else runs[0]
+    shared = {"joined": joined, "labels": wiring.labels, "lesion": wiring.lesion}
+    maps = [
+        add(
+            method,
+            map_networks,
+            1 + (method == "wang") + 2 * settings.reliability,
             **shared,
-            unit=unit,
-            atlas=atlas,
-            provenance=describe_inputs(unit, atlas, settings),
-            lesion=self.lesion,
+            distance=wiring.distance(),
+            ids=atlas.ids,
+            grid=unit.grid,
+            method=method,
+            model=settings.model,
+            reliability=settings.reliability,
+        )
+        for method in settings.methods
+    ]
+    concordance = {}
+    if activations := [wiring.glm(run, conditions) for run, conditions in unit.session.mapped]:
+        concordance = add(
+            "concordance",
+            measure_concordance,
+            joined=joined,
             maps=maps,
-            concordance=concordance,
-            options=settings.denoising,
+            activations=activations,
+            atlas=atlas,
+            grid=unit.grid,
+            rest_runs=[run.name for run in unit.runs],
         )
+    return add(
+        "gather",
+        gather_result,
+        **shared,
+        lesion_voxels=wiring.lesion_voxels,
+        unit=unit,
+        atlas=atlas,
+        provenance=describe_networks(unit, atlas, settings),
+        maps=maps,
+        concordance=concordance,
+        options=settings.denoising,
+    )
 
-    def _per_run(self, step: str, function: Any, run: Run, **arguments: Any) -> Node:
-        """A node that works on a run's samples. The run is read once, however many such nodes there are."""
-        name = f"{run.name.partition('_')[2]}_{self._tag(self.unit.grid)}"
-        mem_gb = _BASE_GB + self._series_gb(run)
-        samples = add_step(
-            self.workflow,
-            f"read_{name}",
-            read_run,
-            mem_gb + 100e-9 * np.prod(run.image.shape),
-            image=run.image,
-            keep=run.confounds.keep,
-            brain_mask=run.brain_mask and run.brain_mask.path,
-            lesion=self._lesion(Grid.of(run.image.shape, run.image.affine)),
-            tissue_maps=self.unit.session.tissue_maps if run.confounds.to_compute else (),
-            fwhm=self.settings.denoising.smoothing,
-            grid=self.unit.grid,
-            atlas=self.labels,
-        )
-        arguments |= {"samples": samples, "run": run, "options": self.settings.denoising}
-        return add_step(self.workflow, f"{step}_{name}", function, mem_gb, **arguments)
 
-    def _lesion(self, grid: Grid) -> Node:
-        session = self.unit.session
-        return add_step(
-            self.workflow,
-            f"lesion_{self._tag(grid)}",
-            mask_lesion,
-            _BASE_GB + 0.8 * bool(session.lesion_transforms),
-            image=session.lesion and session.lesion.image,
-            transforms=session.lesion_transforms,
-            grid=grid,
-            options=self.settings.lesion,
-        )
+def _add_combo(wiring: Wiring, unit: ComboUnit, settings: Settings, atlas: Atlas) -> Node:
+    name, radius = _name("", unit.names), settings.combo.ecs_radius
+    yeo7, yeo17 = (
+        wiring.labels if atlas.name == known else wiring.atlas(known, open_atlas(known), unit.seed_route)
+        for known in ("Yeo7", "Yeo17")
+    )
+    targets = list(dict.fromkeys(contrast.target for contrast in unit.contrasts if contrast.target))
+    atlases: dict[str, Any] = {"yeo7": yeo7, "yeo17": yeo17, "atlas": wiring.labels}
+    regions = add_step(wiring.workflow, f"seeds{name}", find_regions, **atlases, targets=targets, grid=unit.grid)
+    shared = {"regions": regions, "grid": unit.grid}
+    spontaneous, rest = (
+        [wiring.per_run(f"correlate{name}", correlate_run, run, options=unit.options, **shared) for run in runs]
+        for runs in (unit.spontaneous, unit.rest)
+    )
+    stimulation = {"contrasts": unit.contrasts, "electrodes": unit.electrodes, "radius": radius}
+    return add_step(
+        wiring.workflow,
+        f"combo{name}",
+        gather_combo,
+        BASE_GB + 0.1 * len(unit.contrasts),
+        unit=unit,
+        provenance=describe_combo(unit, atlas, settings),
+        regions=regions,
+        lesion=wiring.lesion,
+        lesion_voxels=wiring.lesion_voxels,
+        activations=[wiring.glm(run, conditions) for run, conditions in unit.tasks],
+        spontaneous=spontaneous,
+        rest=rest,
+        variances=[
+            wiring.per_run("snr", measure_variances, run, conditions=conditions, **stimulation, **shared)
+            for run, conditions in unit.tasks
+        ],
+        radius=radius,
+    )
 
-    def _tag(self, grid: Grid) -> str:
-        """Tells sessions and grids apart in node names."""
-        identity = repr((self.unit.names.source.get("ses"), grid.shape, (grid.affine.round(2) + 0).tolist()))
-        return hashlib.sha256(identity.encode()).hexdigest()[:6]
 
-    def _series_gb(self, run: Run) -> float:
-        """The size of a run's series, for an atlas that fills up to 1,100 ml."""
-        return 1100 / self.unit.grid.voxel_ml * run.image.n_volumes * 4e-9
+def _name(step: str, names: Names) -> str:
+    return f"{step}_{join_entities({key: value for key, value in names.source.items() if key not in ('sub', 'space')})}"

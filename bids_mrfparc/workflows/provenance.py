@@ -10,17 +10,52 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..dataset.runs import Run
 from ..notes import Note
-from ..settings import Settings
+from ..settings import Denoising, Settings
 from ..spaces.atlas import Atlas
-from .plan import Unit
+from ..spaces.domain import Domain, voxels_of
+from ..spaces.mesh import Mesh
+from .combo_plan import ComboUnit
+from .networks_plan import Unit
+from .session import Session
 
 _LIBRARIES = ("nipype", "nibabel", "numpy", "scipy", "numba", "nilearn", "pybids", "nitransforms", "templateflow")
 
 
-def describe_inputs(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, Any]:
-    session, denoising, model = unit.session, settings.denoising, settings.model
-    runs = [*unit.runs, *(run for run, conditions in session.tasks if any(c.is_mapped for c in conditions))]
+def describe_networks(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, Any]:
+    runs = [*unit.runs, *(run for run, _ in unit.session.mapped)]
+    described = _describe(runs, unit.session, unit.grid, atlas, settings, settings.denoising)
+    described["Settings"] |= vars(settings.model)
+    return described
+
+
+def describe_combo(unit: ComboUnit, atlas: Atlas, settings: Settings) -> dict[str, Any]:
+    runs = [*(run for run, _ in unit.tasks), *unit.spontaneous, *unit.rest]
+    described = _describe(runs, unit.session, unit.grid, atlas, settings, unit.options)
+    described["Sources"] += [unit.electrodes.file.uri] if unit.electrodes else []
+    described["Settings"] |= vars(settings.combo)
+    return described
+
+
+def summarise(session: Session, domain: Domain, notes: list[Note], lesion: np.ndarray) -> dict[str, Any]:
+    grid = voxels_of(domain)
+    left = grid.coordinates(np.flatnonzero(lesion))[:, 0] < 0
+    return {
+        "LesionVolumeMl": round(len(left) * grid.voxel_ml, 3) if session.lesion else None,
+        "LesionShareLeft": round(float(left.mean()), 3) if len(left) else None,
+        "Conditions": [
+            {"Run": run.name, "TrialType": condition.trial_type, "ReadAs": str(condition)}
+            for run, conditions in session.tasks
+            for condition in conditions
+        ],
+        "Warnings": list(dict.fromkeys(note.text for note in notes if note.level >= logging.WARNING)),
+    }
+
+
+def _describe(
+    runs: list[Run], session: Session, domain: Domain, atlas: Atlas, settings: Settings, denoising: Denoising
+) -> dict[str, Any]:
     files = [file for run in runs for file in run.files]
     lesion = None
     if session.lesion:
@@ -32,7 +67,7 @@ def describe_inputs(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, A
         }
     return {
         "Sources": list(dict.fromkeys(file.uri for file in files)),
-        "SpatialReference": unit.runs[0].bold.uri,
+        "SpatialReference": runs[0].bold.uri,
         "Atlas": {
             "Name": atlas.name,
             "Checksum": atlas.checksum,
@@ -42,6 +77,7 @@ def describe_inputs(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, A
         "Lesion": lesion,
         # Results are pooled only where all of these agree.
         "Settings": {
+            "mesh": domain.name if isinstance(domain, Mesh) else None,
             "denoise": denoising.strategy,
             "bandpass": [edge if math.isfinite(edge) else 0 for edge in denoising.bandpass],
             "smoothing": denoising.smoothing,
@@ -51,25 +87,9 @@ def describe_inputs(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, A
             "lesion_ignored": settings.lesion.policy == "ignore",
             "lesion_labels": sorted(settings.lesion.labels),
             "lesion_dilate": settings.lesion.dilate,
-            **vars(model),
             "task_networks": {name: list(networks) for name, networks in sorted(settings.task_networks.items())},
         },
         "Versions": _versions(),
-    }
-
-
-def summarise(unit: Unit, notes: list[Note], lesion: np.ndarray) -> dict[str, Any]:
-    left = unit.grid.coordinates(np.flatnonzero(lesion))[:, 0] < 0
-    return {
-        "LesionVolumeMl": round(len(left) * unit.grid.voxel_ml, 3) if unit.session.lesion else None,
-        "LesionShareLeft": round(float(left.mean()), 3) if len(left) else None,
-        "TaskRunsStoodIn": unit.stands_in,
-        "Conditions": [
-            {"Run": run.name, "TrialType": condition.trial_type, "ReadAs": str(condition)}
-            for run, conditions in unit.session.tasks
-            for condition in conditions
-        ],
-        "Warnings": list(dict.fromkeys(note.text for note in notes if note.level >= logging.WARNING)),
     }
 
 

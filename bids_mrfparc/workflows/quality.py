@@ -6,27 +6,37 @@ import numpy as np
 
 from ..dataset.images import open_volume
 from ..errors import InputError
+from ..spaces.domain import Domain, as_map, as_volume, voxels_of
 from ..spaces.grid import Volume
-from .plan import Unit
+from .networks_plan import Unit
+from .session import Session
 from .signals import Signals
 
 log = logging.getLogger(__name__)
 
 
 def quality_arrays(unit: Unit, labels: np.ndarray, lesion: np.ndarray, joined: Signals) -> dict[str, np.ndarray]:
-    """Volumes are in RAS order."""
-    arrays = {"affine": unit.grid.affine, "atlas": labels.astype(np.min_scalar_type(labels.max())), "lesion": lesion}
-    arrays["mean"] = _grey(np.mean([mean.on(unit.grid) for mean in joined.means], axis=0))
-    if unit.session.t1w:
+    arrays = backdrop(unit.session, unit.grid, lesion, joined.means)
+    arrays["atlas"] = as_volume(as_map(labels.astype(np.min_scalar_type(labels.max())), unit.grid)).data
+    return arrays | {f"run{i}_{name}": values for i, run in enumerate(joined.qc) for name, values in run.items()}
+
+
+def backdrop(session: Session, domain: Domain, lesion: np.ndarray, means: list[Volume | None]) -> dict[str, np.ndarray]:
+    """The lesion, the mean BOLD image of volume runs and any T1w, in RAS order."""
+    grid = voxels_of(domain)
+    arrays = {"affine": grid.affine, "lesion": lesion}
+    if volumes := [mean.on(grid) for mean in means if mean]:
+        arrays["mean"] = _grey(np.mean(volumes, axis=0))
+    if session.t1w:
         try:
-            t1w = Volume.read(open_volume(unit.session.t1w.path))
+            t1w = Volume.read(open_volume(session.t1w.path))
         except InputError as error:  # It is only a backdrop, and must not cost the results.
             log.warning("The T1w is left out of the report, because %s", " ".join(str(error).split()))
         else:
             step = np.maximum(1, np.floor(1.05 / t1w.grid.zooms)).astype(int)
             arrays["t1w"] = _grey(t1w.data[:: step[0], :: step[1], :: step[2]])
             arrays["t1w_affine"] = t1w.grid.affine * [*step, 1]
-    return arrays | {f"run{i}_{name}": values for i, run in enumerate(joined.qc) for name, values in run.items()}
+    return arrays
 
 
 def _grey(volume: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..methods.glm import responses
 from ..methods.signals import blocks, lengths
 from ..settings import Denoising, LesionOptions
 from ..spaces.grid import Grid, Volume
-from ..spaces.sampling import Samples, sample_run
+from ..spaces.sampling import Masks, Samples, sample_run
 from ..spaces.tissue import tissue_classes
 
 log = logging.getLogger(__name__)
@@ -32,8 +32,10 @@ class Signals:
 
     nodes: np.ndarray  # flat indices on the grid: in the atlas, with signal, outside the lesion
     series: np.ndarray  # (nodes, kept volumes)
-    covered: np.ndarray  # flat indices of the atlas's voxels with signal, the lesion's too
-    means: list[Volume]  # This and the rest have one entry for each run.
+    covered: np.ndarray  # flat indices of the nodes with signal, the lesion's too
+    lesion_nodes: np.ndarray
+    lesion_series: np.ndarray  # (2, lesion nodes, kept volumes): their own, and their excess over any leak
+    means: list[Volume | None]  # This and the rest have one entry for each run.
     paths: list[Path]
     facts: list[dict[str, Any]]
     qc: list[dict[str, np.ndarray]]
@@ -51,27 +53,36 @@ def read_run(
     image: Image,
     keep: np.ndarray,
     brain_mask: Path | None,
-    lesion: np.ndarray,
+    own_lesion: np.ndarray,
     tissue_maps: tuple[Path, ...],
     fwhm: float,
     grid: Grid,
     atlas: np.ndarray,
+    lesion: np.ndarray,
+    whole_brain: bool,
 ) -> Samples:
-    """The run at every voxel of the atlas. `lesion` is on the run's own grid, and `atlas` on `grid`."""
+    """The run at every voxel of the atlas and the lesion, which are on `grid`, or of the whole brain."""
     own = Grid.of(image.shape, image.affine)
     brain = Volume.read(open_volume(brain_mask)).on(own) >= 0.5 if brain_mask else np.ones(own.shape, bool)
     if not brain.any():
         cause = "the brain mask is empty, or does not overlap its run."
         raise refusal(cause, "Check the preprocessing, or remove the mask.", mask=brain_mask, run=image.path)
-    tissue = tissue_classes(own, tissue_maps)
-    return sample_run(image, keep, brain, lesion, tissue, fwhm, grid, np.flatnonzero(atlas))
+    masks, wanted = Masks(brain, own_lesion, tissue_classes(own, tissue_maps)), (atlas > 0) | lesion
+    if whole_brain:
+        wanted |= Volume(brain if brain_mask else masks.tissue > 0, own).on(grid)
+    return sample_run(image, keep, masks, fwhm, grid, np.flatnonzero(wanted), lesion[wanted])
+
+
+def kept_volumes(samples: Samples, run: Run) -> tuple[int, np.ndarray]:
+    """The number of dummy volumes, and the volumes to keep."""
+    n_dummy = count_unsteady(samples.global_signal) if run.confounds.detect_dummy else run.confounds.n_dummy
+    return n_dummy, run.confounds.keep & (np.arange(run.image.n_volumes) >= n_dummy)
 
 
 def nuisance(samples: Samples, run: Run, options: Denoising) -> tuple[int, np.ndarray, dict[str, np.ndarray]]:
     """The number of dummy volumes, the volumes to keep, and the regressors from the table and the image."""
     confounds = run.confounds
-    n_dummy = count_unsteady(samples.global_signal) if confounds.detect_dummy else confounds.n_dummy
-    keep = confounds.keep & (np.arange(len(confounds.keep)) >= n_dummy)
+    n_dummy, keep = kept_volumes(samples, run)
     regressors = dict(confounds.regressors)
     noise = np.vstack([samples.white, samples.csf])
     sources = {COMPCOR: noise, "white_matter": samples.white, "csf": samples.csf}
@@ -98,29 +109,12 @@ def as_matrix(regressors: dict[str, np.ndarray], n_volumes: int) -> np.ndarray:
     return np.reshape(list(regressors.values()), (len(regressors), n_volumes)).T
 
 
-def clean_run(samples: Samples, run: Run, atlas: np.ndarray, lesion: np.ndarray, options: Denoising) -> Signals:
-    n_dummy, keep, regressors = nuisance(samples, run, options)
-    conditions = run.events.conditions if run.events else []
-    model = as_matrix(regressors, len(keep))
-    if run.events:
-        model = np.hstack([model, responses(run.events, run.times)])
-
-    ribbon = np.flatnonzero(atlas)
-    rows = np.flatnonzero(samples.has_signal & ~lesion.flat[ribbon])
-    by_network = np.argsort(atlas.flat[ribbon[rows]], kind="stable")
-    shown = by_network[:: len(rows) // _CARPET_ROWS + 1]
-    before = samples.series[rows[shown]]
-    series = denoise(samples.series, keep, model, run.tr, options.bandpass, rows, n_dummy, overwrite=True)
-
-    fd = run.confounds.fd
-    qc = {
-        "keep": keep,
-        "fd": np.full(len(keep), np.nan) if fd is None else fd,
-        "before": _carpet(before, keep),
-        "after": _carpet(series[shown], np.ones(keep.sum(), bool)),
-        "labels": atlas.flat[ribbon[rows[shown]]],
-    }
-    facts = {
+def describe_run(
+    run: Run, n_dummy: int, keep: np.ndarray, regressors: dict[str, np.ndarray], options: Denoising
+) -> dict[str, Any]:
+    fd, conditions = run.confounds.fd, run.events.conditions if run.events else []
+    n_regressors = len(regressors) + len(conditions)
+    return {
         "Name": run.name,
         "Source": run.bold.uri,
         "RepetitionTime": run.tr,
@@ -128,30 +122,60 @@ def clean_run(samples: Samples, run: Run, atlas: np.ndarray, lesion: np.ndarray,
         "DummyScans": n_dummy,
         "CensoredVolumes": int((~keep[n_dummy:]).sum()),
         "Seconds": float(run.tr * keep.sum()),
-        "DegreesOfFreedom": degrees_of_freedom(keep[n_dummy:], model.shape[1], run.tr, options.bandpass),
+        "DegreesOfFreedom": degrees_of_freedom(keep[n_dummy:], n_regressors, run.tr, options.bandpass),
         "MeanFramewiseDisplacement": None if fd is None else round(float(fd[n_dummy:].mean()), 4),
         "Regressors": list(regressors),
         "TaskRegressors": conditions,
     }
+
+
+def noise_model(run: Run, regressors: dict[str, np.ndarray]) -> np.ndarray:
+    """(time, n): the regressors, and the modelled response to any task."""
+    model = as_matrix(regressors, run.image.n_volumes)
+    return np.hstack([model, responses(run.events, run.times)]) if run.events else model
+
+
+def clean_run(samples: Samples, run: Run, atlas: np.ndarray, options: Denoising) -> Signals:
+    n_dummy, keep, regressors = nuisance(samples, run, options)
+    model = noise_model(run, regressors)
+    clean = partial(denoise, keep=keep, regressors=model, tr=run.tr, band=options.bandpass, n_dummy=n_dummy)
+    nodes, labels = samples.nodes, atlas.flat[samples.nodes]
+    inside = np.array([clean(samples.series[samples.in_lesion]), clean(samples.excess)])
+
+    rows = np.flatnonzero(samples.has_signal & ~samples.in_lesion & (labels > 0))
+    shown = np.argsort(labels[rows], kind="stable")[:: len(rows) // _CARPET_ROWS + 1]
+    before = samples.series[rows[shown]]
+    series = clean(samples.series, rows=rows, overwrite=True)
+    qc = {
+        "keep": keep,
+        "fd": np.full(len(keep), np.nan) if run.confounds.fd is None else run.confounds.fd,
+        "before": _carpet(before, keep),
+        "after": _carpet(series[shown], np.ones(keep.sum(), bool)),
+        "labels": labels[rows[shown]],
+    }
     if not (left := lengths(series) > 0).all():
         rows, series = rows[left], series[left]
     _require_nodes(rows, [run.bold.path])
-    return Signals(ribbon[rows], series, ribbon[samples.has_signal], [samples.mean], [run.bold.path], [facts], [qc])
+    each = [samples.mean], [run.bold.path], [describe_run(run, n_dummy, keep, regressors, options)], [qc]
+    return Signals(nodes[rows], series, nodes[samples.has_signal], nodes[samples.in_lesion], inside, *each)
 
 
 def join_runs(runs: list[Signals]) -> Signals:
     """Keep the nodes that every run has. Each second counts the same, whatever the run's TR."""
     each = {name: [getattr(run, name)[0] for run in runs] for name in ("means", "paths", "facts", "qc")}
-    nodes = reduce(np.intersect1d, [run.nodes for run in runs])
+    nodes, covered, inside = (
+        reduce(np.intersect1d, [getattr(run, name) for run in runs]) for name in ("nodes", "covered", "lesion_nodes")
+    )
     _require_nodes(nodes, each["paths"])
     trs = [facts["RepetitionTime"] for facts in each["facts"]]
     ends = np.cumsum([run.series.shape[1] for run in runs])
-    series = np.empty((len(nodes), ends[-1]), np.float32)
+    series, lesion_series = np.empty((len(nodes), ends[-1]), np.float32), []
     for run, tr, part in zip(runs, trs, np.split(series, ends[:-1], axis=1), strict=True):
-        rows = np.searchsorted(run.nodes, nodes)
+        rows, weight = np.searchsorted(run.nodes, nodes), (tr / max(trs)) ** 0.5
         for block in blocks(*part.shape):
-            part[block] = run.series[rows[block]] * (tr / max(trs)) ** 0.5
-    return Signals(nodes, series, reduce(np.intersect1d, [run.covered for run in runs]), **each)
+            part[block] = run.series[rows[block]] * weight
+        lesion_series.append(run.lesion_series[:, np.searchsorted(run.lesion_nodes, inside)] * weight)
+    return Signals(nodes, series, covered, inside, np.concatenate(lesion_series, axis=2), **each)
 
 
 def _require_nodes(nodes: np.ndarray, paths: list[Path]) -> None:

@@ -12,11 +12,11 @@ from ..derivatives.networks import NetworkMap
 from ..methods import glm
 from ..methods.concordance import concordance, seed_threshold, strongest_cluster
 from ..methods.graph import adjacency
-from ..settings import Denoising
 from ..spaces.atlas import Atlas
-from ..spaces.grid import Grid
+from ..spaces.domain import Domain
+from ..spaces.grid import Volume
 from ..spaces.sampling import Samples
-from .signals import Signals, as_matrix, nuisance
+from .signals import Signals, as_matrix, kept_volumes
 
 MIN_SEED_ML = 0.2
 _NOT_INDEPENDENT = "Not independent: this task's runs also stood in for rest."
@@ -26,41 +26,67 @@ _NOT_INDEPENDENT = "Not independent: this task's runs also stood in for rest."
 class Activation:
     run: str
     condition: Condition
-    z: np.ndarray | None  # at each sampled node; None if the design cannot give it
+    nodes: np.ndarray
+    z: np.ndarray | None  # None if the design cannot give it
 
 
-def fit_task(samples: Samples, run: Run, conditions: list[Condition], options: Denoising) -> list[Activation]:
-    """Each mapped condition's response against the baseline."""
+@dataclass(frozen=True)
+class Activations:
+    """One run's."""
+
+    nodes: np.ndarray  # those with signal
+    conditions: list[Activation]
+    mean: Volume | None
+
+
+def task_design(
+    samples: Samples, run: Run, conditions: list[Condition]
+) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
+    """The kept volumes, their design, and the column of each mapped condition that can be estimated.
+
+    The nuisance is motion and drift alone: tissue and global signals hold some of the response.
+    """
     assert run.events
-    _, keep, regressors = nuisance(samples, run, options)
-    # The global signal holds some of the response, and would turn it negative elsewhere.
-    regressors = {name: values for name, values in regressors.items() if "global_signal" not in name}
-    mapped = [condition for condition in conditions if condition.is_mapped]
+    _, keep = kept_volumes(samples, run)
     # Modelled rest would leave nothing to compare a condition with.
-    modelled = [c.trial_type for c in conditions if c.is_mapped or not is_baseline(c.trial_type)]
-    task = glm.responses(run.events, run.times)[:, [run.events.conditions.index(name) for name in modelled]]
-    design = glm.design_matrix(task, as_matrix(regressors, len(keep)), run.times, keep)
-    columns = [modelled.index(condition.trial_type) for condition in mapped]
-    columns = [column for column in columns if glm.estimable(design, column)]
-    z = glm.z_scores(samples.series, keep, design, columns) * samples.has_signal if columns else []
-    maps = dict(zip(columns, z, strict=True))
-    return [Activation(run.name, c, maps.get(modelled.index(c.trial_type))) for c in mapped]
+    modelled = [c for c in conditions if c.is_mapped or not is_baseline(c.trial_type)]
+    task = glm.responses(run.events, run.times)[:, [run.events.conditions.index(c.trial_type) for c in modelled]]
+    design = glm.design_matrix(task, as_matrix(run.confounds.motion, len(keep)), run.times, keep)
+    return keep, design, {c.name: i for i, c in enumerate(modelled) if c.is_mapped and glm.estimable(design, i)}
+
+
+def fit_task(samples: Samples, run: Run, conditions: list[Condition]) -> Activations:
+    """Each mapped condition's response against the baseline."""
+    keep, design, columns = task_design(samples, run, conditions)
+    z = glm.z_scores(samples.series, keep, design, list(columns.values()))[:, samples.has_signal]
+    maps, nodes = dict(zip(columns, z, strict=True)), samples.nodes[samples.has_signal]
+    found = [Activation(run.name, c, nodes, maps.get(c.name)) for c in conditions if c.is_mapped]
+    return Activations(nodes, found, samples.mean)
+
+
+def combine_runs(runs: list[Activation], nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Stouffer's z at `nodes`, over the runs in which each has signal, and whether there is any."""
+    total, count = np.zeros((2, len(nodes)))
+    for run in runs:
+        if run.z is not None:
+            _, rows, own = np.intersect1d(nodes, run.nodes, assume_unique=True, return_indices=True)
+            total[rows] += run.z[own]
+            count[rows] += 1
+    return total / np.sqrt(np.maximum(count, 1)), count > 0
 
 
 def measure_concordance(
     joined: Signals,
     maps: list[NetworkMap],
-    activations: list[list[Activation]],
-    labels: np.ndarray,
+    activations: list[Activations],
     atlas: Atlas,
-    grid: Grid,
+    grid: Domain,
     rest_runs: list[str],
 ) -> dict[str, list[dict[str, Any]]]:
     """For each method, one row a condition. Every method gets the same seed."""
     by_condition = defaultdict(list)
-    for activation in (a for run in activations for a in run):
+    for activation in (a for run in activations for a in run.conditions):
         by_condition[activation.condition.name].append(activation)
-    among_samples = np.searchsorted(np.flatnonzero(labels), joined.nodes)
     # A thin ribbon falls apart unless corners count as touching.
     graph = adjacency(*grid.edges(joined.nodes, 26), len(joined.nodes))
 
@@ -80,8 +106,8 @@ def measure_concordance(
             np.empty(0, int),
             "The design cannot tell this condition from the others, or from the baseline.",
         )
-        if fitted := [run.z[among_samples] for run in runs if run.z is not None]:
-            z = np.sum(fitted, axis=0) / np.sqrt(len(fitted))  # Stouffer's combination of the runs.
+        z, fitted = combine_runs(runs, joined.nodes)
+        if fitted.any():
             seed = strongest_cluster(z, graph, max(2, round(MIN_SEED_ML / grid.voxel_ml)))
             reason = f"No usable activation: no cluster of {MIN_SEED_ML} ml is above z = {seed_threshold(z):.1f}."
             row |= {"seed_voxels": len(seed), "peak_z": z[seed].max() if len(seed) else z.max()}

@@ -1,0 +1,48 @@
+"""An atlas's labels on a run's grid or mesh."""
+
+import logging
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..dataset.surfaces import MESHES, read_surface_labels
+from ..errors import refusal
+from .atlas import BUNDLED_ATLASES, Atlas, read_labels, resample_atlas
+from .domain import Domain
+from .mesh import DENSITIES, Mesh, bundled_surfaces
+from .templates import Route, fetched
+from .transforms import pull_back
+
+log = logging.getLogger(__name__)
+
+_REACH_MM = 3.0
+
+
+def place_atlas(atlas: Atlas, route: Route, domain: Domain) -> np.ndarray:
+    if not isinstance(domain, Mesh):
+        return resample_atlas(atlas.path, route, domain)
+    if atlas.n_vertices:
+        check_mesh(atlas, domain)
+        # The first vertices of a fine fsaverage mesh are those of the coarser ones.
+        return read_surface_labels(atlas.path)[0].reshape(2, -1)[:, : domain.n_vertices].ravel()
+    if atlas.name in BUNDLED_ATLASES:
+        if domain.name == "fsLR":
+            return bundled_surfaces()[atlas.name.lower()].astype(np.int32)
+        files = fetched("fsaverage", "dseg", atlas="Yeo2011", density=DENSITIES[domain.name], hemi="L")
+        if own := [path for path in files if f"_seg-{BUNDLED_ATLASES[atlas.name]}_" in path.name]:
+            return read_surface_labels(own[0])[0]
+    log.warning("The atlas was sampled from its volume onto %s, so its borders can be a few mm off.", domain.name)
+    volume = read_labels(atlas.path)
+    voxels = np.flatnonzero(volume.data)
+    points = pull_back([route.transform] if route.transform else [])(domain.coordinates())
+    reach = _REACH_MM + volume.grid.zooms.max() / 2
+    nearest = KDTree(volume.grid.coordinates(voxels)).query(points, distance_upper_bound=reach)[1]
+    return np.append(volume.data.flat[voxels], 0)[nearest].astype(np.int32)
+
+
+def check_mesh(atlas: Atlas, mesh: Mesh) -> None:
+    """Refuse a surface atlas that cannot be put on this mesh."""
+    own = MESHES.get(atlas.n_vertices)
+    if own and ((own == "fsLR") != (mesh.name == "fsLR") or atlas.n_vertices < mesh.n_vertices):
+        fix = "Resample the atlas to that mesh, or choose other runs with --space."
+        raise refusal(f"the atlas is on {own}, and the run on {mesh.name}.", fix, atlas=atlas.path)

@@ -1,0 +1,35 @@
+"""The step that writes all of a participant's results."""
+
+import logging
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Protocol
+
+from ..derivatives.files import staging, write_json, write_text
+from ..derivatives.networks import NetworksResult
+from ..derivatives.records import publish, read_records
+from ..notes import Note
+
+log = logging.getLogger(__name__)
+
+
+class Result(Protocol):
+    def write(self, root: Path) -> tuple[Path, dict[str, Any]]:
+        """Write the files under `root`. Returns the path and content of their record."""
+
+
+def write_results(
+    results: list[Result], output_dir: Path, participant: str, planning: list[Note], notes: list[Note]
+) -> None:
+    now = datetime.now(UTC)
+    for atlas in (result.atlas for result in results if isinstance(result, NetworksResult)):
+        write_json(output_dir / f"atlas-{atlas.entities['atlas']}_description.json", atlas.description)
+    with staging(output_dir, f"sub-{participant}") as stage:
+        records = dict(result.write(stage) for result in results)
+        made = {"Made": f"{now:%Y-%m-%dT%H:%M:%SZ}"}
+        publish(stage, output_dir, participant, {path: content | made for path, content in records.items()})
+    for record in read_records(output_dir, participant):
+        if record.path.relative_to(output_dir) not in records:
+            log.info("The result %s is from an earlier run, and was left as it was.", record.path.name)
+    lines = [f"{logging.getLevelName(note.level)}: {note.text}\n" for note in dict.fromkeys([*planning, *notes])]
+    write_text(output_dir / f"sub-{participant}" / "log" / f"{now:%Y%m%dT%H%M%SZ}.log", "".join(lines))
