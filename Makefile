@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-image test-slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/bids-mrfparc-demo demo
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-image test-slurm: test-%: $(VENV)/.installed
+	PATH="$(abspath $(BIN)):$$PATH" tools/test_$*.sh
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -2,20 +2,29 @@
 
 import errno
 import fcntl
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+_NOT_HELD = (errno.EAGAIN, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EBADF)
+
 
 @contextmanager
 def lock(path: Path, wait: bool = True) -> Iterator[bool]:
-    """Yields whether the lock is held: not if another job has it and we do not wait, or if there are no locks."""
-    with path.open("a") as stream:
+    """Locks a file or a folder.
+
+    Yields whether the lock is held: not if another job has it and we do not wait, or if there are no locks.
+    """
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_WRONLY | os.O_CREAT, 0o666)
+    try:
         try:
-            fcntl.flock(stream, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
             held = True
         except OSError as error:  # Some cluster file systems are mounted without locks.
-            if error.errno not in (errno.EAGAIN, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            if error.errno not in _NOT_HELD:
                 raise
             held = False
         yield held
+    finally:
+        os.close(descriptor)

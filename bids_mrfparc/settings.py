@@ -76,6 +76,7 @@ class Running:
     nprocs: int = 1
     omp_nthreads: int = 1
     mem_gb: float | None = None
+    slurm: dict[str, Any] | None = None  # the arguments of Nipype's plugin, if the steps are to be SLURM jobs
     work_dir: Path | None = None
     write_graph: bool = False
     dry_run: bool = False

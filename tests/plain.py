@@ -69,3 +69,34 @@ def confident_sums(series, scores, labels, ids, threshold):
 def standardize(series):
     centred = series - series.mean(axis=-1, keepdims=True)
     return centred / np.linalg.norm(centred, axis=-1, keepdims=True)
+
+
+def wang(series, atlas, edges, x):
+    """The released baseline, with dense arrays. Every node is in the atlas, and each network on both sides."""
+    ids, labels, sides = np.unique(atlas), atlas.copy(), [x <= 0, x > 0]
+    touching = np.eye(len(atlas))
+    touching[tuple(edges.T)] = touching[tuple(edges.T[::-1])] = 1
+    references = atlas_signals = [np.array([series[side & (atlas == k)].sum(axis=0) for k in ids]) for side in sides]
+    for t in range(1, 11):
+        updated = []
+        for h, side in enumerate(sides):
+            z = np.arctanh(standardize(series[side]) @ standardize(references[h] + references[1 - h] / (t + 2)).T)
+            near = touching[side][:, side]
+            z = near @ z / near.sum(axis=1, keepdims=True)
+            labels[side] = ids[z.argmax(axis=1)]
+            updated.append(confident_sums(series[side], z, labels[side], ids, 3) + atlas_signals[h] / t)
+        references = updated
+    return labels
+
+
+def softmrf(series, prior, edges, kappa, coupling, rate, n_iterations):
+    """The mean-field updates with dense arrays. `prior` is (nodes, networks), and 0 at the atlas's label."""
+    y, p = standardize(series.astype(float)), (prior == 0).astype(float)
+    touching = np.zeros((len(y), len(y)))
+    touching[tuple(edges.T)] = touching[tuple(edges.T[::-1])] = 1
+    for _ in range(n_iterations):
+        means = p.T @ y / p.sum(axis=0)[:, None]
+        around = (1 - rate) * p + rate * touching @ p / touching.sum(axis=1, keepdims=True)
+        p = np.exp(-kappa * np.log(((y[:, None] - means) ** 2).sum(axis=2)) + prior + coupling * around)
+        p /= p.sum(axis=1, keepdims=True)
+    return p

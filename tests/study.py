@@ -18,6 +18,7 @@ from bids_mrfparc.cli.arguments import make_settings
 from bids_mrfparc.cli.main import main
 from bids_mrfparc.cli.parser import build_parser
 from bids_mrfparc.dataset.index import find_datasets
+from bids_mrfparc.settings import METHODS
 from bids_mrfparc.simulate.cohort import describe_dataset
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan
@@ -103,8 +104,8 @@ class Outcome:
     def lesion(self):
         return in_ras(self.one("*space-MNI*_label-L_mask.nii.gz")) > 0
 
-    def table(self, ending="desc-mrf_dseg", prefix=""):
-        return read(self.one(f"{prefix}*space-MNI*{ending}.tsv"))
+    def table(self, ending="mrf_dseg", prefix=""):
+        return read(self.one(f"{prefix}*space-MNI*{'desc-' * (ending.partition('_')[0] in METHODS)}{ending}.tsv"))
 
     def json(self, pattern="sub-*_networks.json"):
         return json.loads(self.one(pattern).read_text())

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..settings import METHODS, ComboOptions, Denoising, LesionOptions, Model, Running, Selection, Settings, check_model
-from .environment import available_cpus
+from .plugin_file import read_plugin
+from .resources import available_cpus, available_gb
 
 
 def make_settings(args: Namespace) -> Settings:
@@ -18,7 +19,8 @@ def make_settings(args: Namespace) -> Settings:
     if args.no_report and args.reports_only:
         raise InputError("--no-report and --reports-only together leave nothing to do.")
     _check_folders(args)
-    cpus = args.nprocs or available_cpus()
+    plugin, plugin_args = read_plugin(args.use_plugin, args.work_dir) if args.use_plugin else ("MultiProc", {})
+    cpus = 1 if plugin == "Linear" else args.nprocs or plugin_args.get("n_procs") or available_cpus()
     threads = min(args.omp_nthreads, cpus)
     return Settings(
         bids_dir=args.bids_dir,
@@ -46,7 +48,8 @@ def make_settings(args: Namespace) -> Settings:
         running=Running(
             nprocs=cpus // threads,
             omp_nthreads=threads,
-            mem_gb=args.mem,
+            mem_gb=args.mem or plugin_args.get("memory_gb") or 0.9 * available_gb(),
+            slurm=plugin_args if plugin == "SLURM" else None,
             work_dir=args.work_dir,
             write_graph=args.write_graph,
             dry_run=args.dry_run,

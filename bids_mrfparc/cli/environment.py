@@ -3,12 +3,16 @@
 import atexit
 import gc
 import os
+import shutil
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+# The container image has Matplotlib's list of fonts here.
+_FONT_CACHE = Path(sys.prefix, "share", "bids-mrfparc")
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
 
 
@@ -25,7 +29,10 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
         with TemporaryDirectory(prefix="mrfparc-", ignore_cleanup_errors=True) as scratch:
             os.environ.update(dict.fromkeys(("NIPYPE_NO_ET", "NO_ET"), "1"))
             os.environ.update(dict.fromkeys(_THREADS, str(omp_nthreads)))
-            os.environ.setdefault("MPLCONFIGDIR", scratch)
+            os.environ["NIPYPE_CONFIG_DIR"] = scratch
+            if os.environ.setdefault("MPLCONFIGDIR", scratch) == scratch:
+                for fonts in _FONT_CACHE.glob("fontlist*.json"):
+                    shutil.copyfile(fonts, Path(scratch, fonts.name))
             if not os.access(Path(__file__).parents[1] / "methods", os.W_OK):
                 os.environ.setdefault("NUMBA_CACHE_DIR", scratch)
             yield
@@ -33,10 +40,6 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
         signal.signal(signal.SIGTERM, handler)
         os.environ.clear()
         os.environ.update(saved)
-
-
-def available_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _exit(number: int, _: object) -> None:

@@ -20,6 +20,7 @@ def run_group(settings: Settings, display: Display) -> int:
         cohort = load_cohort(settings.output_dir, _participants(settings), settings.selection, settings.analyses)
         for warning in cohort.warnings:
             display.say(warning, logging.WARNING)
+        _tell_absent(settings, display)
         left_out = cohort.left_out
         for label, reason in left_out.items():
             display.say(f"sub-{label} is left out: {reason}", logging.ERROR)
@@ -53,6 +54,14 @@ def run_reports(settings: Settings, display: Display) -> int:
             display.say(f"sub-{label}: {error}", logging.ERROR)
             failed = True
     return int(failed)
+
+
+def _tell_absent(settings: Settings, display: Display) -> None:
+    """A job that failed leaves nothing in the output folder, so only the dataset's list can show the gap."""
+    expected = [] if settings.selection.participants else list_participants([Dataset("", settings.bids_dir)])
+    if absent := [f"sub-{label}" for label in expected if not (settings.output_dir / f"sub-{label}").is_dir()]:
+        listed = ", ".join(absent[:20]) + f" and {len(absent) - 20} more" * (len(absent) > 20)
+        display.say(f"The dataset has participants with no results: {listed}.", logging.WARNING)
 
 
 def _participants(settings: Settings) -> list[str]:

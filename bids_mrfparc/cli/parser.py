@@ -59,7 +59,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--reliability", action="store_true", help="also fit each half of the data, for Dice and held-out homogeneity")
 
     add = _group(parser, "atlas")
-    add("--atlas", default="Yeo17", metavar="NAME_OR_FILE", help="Yeo17 (default), Yeo7, or a label file")
+    add(
+        "--atlas",
+        default="Yeo17",
+        metavar="NAME_OR_FILE",
+        help="Yeo17 (default), Yeo7, a label file, or once fetched, Yeo17FreeSurfer or Schaefer100 to Schaefer1000",
+    )
     add("--atlas-labels", type=_path, metavar="FILE", help="names and colours: a BIDS TSV, a CSV or a FreeSurfer table")
 
     add = _group(parser, "lesion")
@@ -164,6 +169,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="keep intermediate results here, for a later run to reuse (default: a temporary folder)",
     )
+    add("--use-plugin", metavar="NAME_OR_FILE", help="SLURM, or a YAML file with Nipype's plugin and plugin_args")
     add("--write-graph", action="store_true", help="save each participant's workflow graph in OUTPUT_DIR/logs")
     add("--dry-run", action="store_true", help="list what would be used and every fault found, without reading voxels")
     add("--no-report", action="store_true", help="make no HTML pages")

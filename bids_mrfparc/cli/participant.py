@@ -5,6 +5,7 @@ import logging
 from ..dataset.index import Dataset, Index, find_datasets, list_participants
 from ..derivatives.folder import describe_folder, read_description
 from ..errors import InputError
+from ..locks import lock
 from ..notes import collect_notes
 from ..reports.methods_text import folder_text, write_citation
 from ..settings import Settings
@@ -18,6 +19,7 @@ from .progress import Display
 
 # Participants in one graph, for each process. It bounds the scheduler's work and the temporary files.
 _BATCH_PER_PROCESS = 4
+_BATCH_ON_SLURM = 50
 
 
 def run_participants(settings: Settings, display: Display) -> int:
@@ -34,7 +36,7 @@ def run_participants(settings: Settings, display: Display) -> int:
     done: list[str] = []
     failed: list[str] = []
     written = False
-    size = _BATCH_PER_PROCESS * settings.running.nprocs
+    size = _BATCH_PER_PROCESS * settings.running.nprocs if settings.running.slurm is None else _BATCH_ON_SLURM
     for start in range(0, len(participants), size):
         plans = [plan_participant(datasets, label, settings, atlas) for label in participants[start : start + size]]
         for plan in plans:
@@ -50,7 +52,8 @@ def run_participants(settings: Settings, display: Display) -> int:
         raise InputError(f"no run fits the selection. {_choices(datasets, participants[0])}")
 
     if written and not settings.running.dry_run:
-        write_citation(settings.output_dir, folder_text(settings.output_dir))
+        with lock(settings.output_dir):  # The job that writes last must be the one that looked last.
+            write_citation(settings.output_dir, folder_text(settings.output_dir, participants))
     verb = "ready" if settings.running.dry_run else f"done, in {settings.output_dir}"
     display.say(f"{len(done)} of {len(done) + len(failed)} participants {verb}")
     if failed:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,7 +52,8 @@ class Run:
 
     @property
     def files(self) -> list[File]:
-        series = [replace(self.bold, path=path) for path in getattr(self.image, "paths", [self.bold.path])]
+        paths = getattr(self.image, "paths", [self.bold.path])
+        series = [File.parse(path, self.bold.dataset, self.bold.root) for path in paths]
         return [file for file in (*series, self.brain_mask, self.confounds_file, self.events_file) if file]
 
 

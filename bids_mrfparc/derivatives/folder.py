@@ -7,6 +7,7 @@ from typing import Any
 from .. import __version__
 from ..dataset.sidecars import read_json
 from ..errors import refusal
+from ..locks import lock
 from .files import write_json, write_text
 
 FORMAT_VERSION = 1
@@ -59,6 +60,12 @@ def read_description(output_dir: Path) -> dict[str, Any]:
 
 def describe_folder(output_dir: Path, links: Mapping[str, Path]) -> None:
     """Write the description, README and .bidsignore, keeping what the user or another job added."""
+    output_dir.mkdir(parents=True, exist_ok=True)
+    with lock(output_dir):
+        _describe(output_dir, links)
+
+
+def _describe(output_dir: Path, links: Mapping[str, Path]) -> None:
     old = read_description(output_dir)
     description = {
         "Name": "Patient-specific functional networks",

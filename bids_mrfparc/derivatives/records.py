@@ -105,8 +105,9 @@ def publish(stage: Path, output_dir: Path, participant: str, records: dict[Path,
         old = existing[output_dir / path]["Files"] if output_dir / path in existing else []
         write_json(stage / path.with_suffix(".begun"), content | {"Complete": False, "Files": old + content["Files"]})
         write_json(stage / path, content | {"Complete": True})
-        (output_dir / path.parent).mkdir(parents=True, exist_ok=True)
 
+    for path in records:
+        (output_dir / path.parent).mkdir(parents=True, exist_ok=True)
     for path in records:
         (stage / path.with_suffix(".begun")).replace(output_dir / path)
     for path in [output_dir / f"sub-{participant}.html", *output_dir.glob(f"sub-{participant}/figures/*_figure.png")]:

@@ -12,6 +12,7 @@ from .signals import blocks, sum_by_label, unit
 ROBUST = 6.0
 # The ratio would explode as the runner-up nears zero, at the clearest nodes.
 LEAST_RUNNER_UP = 0.1
+FOOT_WITHIN_MM = 20  # of the midline
 LEAST_SEED_ML = 1.0
 LEAST_SEED_LEFT = 0.1
 

@@ -1,6 +1,9 @@
 """Compiles the inner loops."""
 
+import shutil
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from numba import njit
@@ -10,6 +13,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile with Numba. Sums may be reordered, so that they vectorise; NaN and infinity keep their rules."""
     options = {"nogil": True, "fastmath": {"reassoc"}, "error_model": "numpy"}
     try:
-        return njit(cache=True, **options)(function)
+        compiled = njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no folder that it may write to.
         return njit(**options)(function)
+    # Numba will not read a cache that it cannot write to, so a read-only install's is copied to the one in use.
+    source = Path(function.__code__.co_filename)
+    for made in source.with_name("__pycache__").glob(f"{source.stem}.{function.__name__}-*.nb?"):
+        if not (target := Path(compiled.stats.cache_path, made.name)).exists():
+            with suppress(OSError):
+                shutil.copyfile(made, target)
+    return compiled

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ..derivatives.records import Record
 from ..derivatives.tables import combo_tables
-from ..methods.combo import ROBUST
+from ..methods.combo import FOOT_WITHIN_MM, ROBUST
 from ..spaces.domain import as_volume
 from ..spaces.grid import Volume
 from . import charts
@@ -67,22 +67,25 @@ def _maps(volumes: Volumes, label: str, facts: dict[str, Any]) -> Iterator[Figur
     names = [name for name in _FLOORS if name in facts["Maps"]]
     maps = {name: as_volume(volumes.map("statmap", contrast=label, desc=name)) for name in names}
     lesion = volumes.volume("lesion")
-    peak = _peak(maps[names[-1]], lesion, facts["ExpectedHemisphere"])
-    for cut in (Cut(2, peak[2]), Cut(1, peak[1])):
-        figure, axes = slice_row([cut] * len(maps), names, volumes.background, lesion)
-        for ax, (name, values) in zip(axes, maps.items(), strict=True):
-            top = values.data[~lesion.data].max()
+    peak = _peak(maps[names[-1]], lesion, facts)
+    cuts = [Cut(2, peak[2]), Cut(1, peak[1])]
+    rows = [[(cut, name) for name in names] for cut in cuts]
+    for row in rows if len(names) > 1 else [rows[0] + rows[1] + [(Cut(2, peak[2] - 8), names[0])]]:
+        figure, axes = slice_row([cut for cut, _ in row], [name for _, name in row], volumes.background, lesion)
+        for ax, (cut, name) in zip(axes, row, strict=True):
+            top = maps[name].data[~lesion.data].max()
             floor = _FLOORS[name] * (top if name == "combo" else 1)
-            shown = np.ma.masked_less_equal(cut.sample(values), floor)
+            shown = np.ma.masked_less_equal(cut.sample(maps[name]), floor)
             overlay(ax, cut, shown, cmap="autumn", vmin=floor, vmax=max(top, 2 * floor))
             _mark_electrodes(ax, cut, volumes.record.content.get("Electrodes", []), facts)
         yield figure
 
 
-def _peak(values: Volume, lesion: Volume, hemisphere: str | None) -> np.ndarray:
-    """The centre of the strongest patch outside the lesion, on the expected side."""
+def _peak(values: Volume, lesion: Volume, facts: dict[str, Any]) -> np.ndarray:
+    """The centre of the strongest patch outside the lesion, on the expected side. For the hand, off the midline."""
     x = values.grid.coordinates()[:, 0].reshape(values.grid.shape)
-    allowed = ~lesion.data & {"left": x < 0, "right": x > 0}.get(hemisphere or "", True)
+    allowed = ~lesion.data & {"left": x < 0, "right": x > 0}.get(facts["ExpectedHemisphere"], True)
+    allowed &= np.abs(x) >= FOOT_WITHIN_MM * (facts["Part"] == "hand")
     smoothed = ndimage.gaussian_filter(values.data * allowed, 4 / values.grid.zooms)
     return values.grid.coordinates(np.array([smoothed.argmax()]))[0]
 

@@ -13,6 +13,7 @@ from ..derivatives.files import write_text
 from ..derivatives.records import Record, finished_records
 from ..errors import InputError
 
+_MANY = 200
 _PACKAGE = Path(__file__).parents[1]
 # In the wheel it is inside the package; in a checkout, beside it.
 BOILERPLATE = next(path for path in (_PACKAGE / "boilerplate", _PACKAGE.parent / "boilerplate") if path.is_dir())
@@ -45,10 +46,14 @@ def write_citation(output_dir: Path, text: str) -> None:
     write_text(output_dir / "logs" / "CITATION.bib", "\n".join(cited))
 
 
-def folder_text(output_dir: Path) -> str:
-    """The text for every finished result in the folder, whichever job made it."""
-    records = []
-    for folder in sorted(output_dir.glob("sub-*/")):
+def folder_text(output_dir: Path, own: list[str]) -> str:
+    """The text for every finished result in the folder, whichever job made it.
+
+    In a large cohort each job would read all the others' records, so there it covers only the job's `own`
+    participants. The group level writes it for all.
+    """
+    labels, records = sorted(folder.name[4:] for folder in output_dir.glob("sub-*/")), []
+    for label in labels if len(labels) <= _MANY else own:
         with suppress(InputError):
-            records += finished_records(output_dir, folder.name[4:])
+            records += finished_records(output_dir, label)
     return methods_text(records)

@@ -16,14 +16,16 @@ from ..dataset.names import Entities, File
 from ..dataset.sidecars import read_json
 from ..dataset.surfaces import LABELS, read_surface_labels
 from ..errors import refusal
+from .catalogue import AUTHORS_YEO, SCHAEFER, atlas_files
 from .grid import Grid, Volume
-from .templates import BUNDLED, BUNDLED_SPACE, Route
+from .templates import BUNDLED, BUNDLED_SPACE, FETCH_FIX, Route
 from .transforms import pull_back
 
 log = logging.getLogger(__name__)
 
 MAX_LABELS = 2000
 BUNDLED_ATLASES = {"Yeo17": "17n", "Yeo7": "7n"}
+NAMED_ATLASES = (*BUNDLED_ATLASES, AUTHORS_YEO, *SCHAEFER)
 
 
 @dataclass(frozen=True)
@@ -56,29 +58,27 @@ class Atlas:
 
 def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
     """An atlas by its name or its file."""
-    bundled = next((known for known in BUNDLED_ATLASES if known.lower() == name.lower()), None)
-    if bundled:
-        path = BUNDLED / f"tpl-{BUNDLED_SPACE}_atlas-Yeo2011_seg-{BUNDLED_ATLASES[bundled]}_dseg.nii.gz"
-        description = read_json(BUNDLED / "atlas-Yeo2011_description.json")
-    else:
-        path = Path(name).absolute()
-        if not path.exists() and not path.is_symlink():
-            fix = f"Give a label file, or one of {', '.join(BUNDLED_ATLASES)}."
-            raise refusal(f"the atlas {name!r} is neither a known name nor a file.", fix)
-        description = {"AtlasName": path.name, "License": "Not known: see the source of the label file."}
+    known = next((known for known in NAMED_ATLASES if known.lower() == name.lower()), None)
+    path, beside, description = _locate(known) if known else (Path(name).absolute(), None, {})
+    if not path.exists() and not path.is_symlink():
+        if known:
+            raise refusal(f"the atlas {known} has not been fetched.", FETCH_FIX, looked_for=path)
+        fix = f"Give a label file, or one of {', '.join(BUNDLED_ATLASES)}, {AUTHORS_YEO}, Schaefer100 to Schaefer1000."
+        raise refusal(f"the atlas {name!r} is neither a known name nor a file.", fix)
+    description = description or {"AtlasName": known or path.name, "License": "Not known: see the atlas's source."}
 
     file = File.parse(path)
     on_surface = path.name.lower().endswith(LABELS)
     stem = re.sub(r"(?i)^[lr]h\.|(\.(nii|gz|bz2|zst|mg[hz]|gii|d?label|annot))+$", "", path.name)
-    entities = {"atlas": file.get("atlas") or stem, "seg": file.get("seg") or ""}
-    entities = {key: re.sub(r"[^A-Za-z0-9]", "", value) or "custom" for key, value in entities.items() if value}
+    entities = {"atlas": file.get("atlas") or known or stem, "seg": file.get("seg") or ""}
+    entities = {key: re.sub(r"[^A-Za-z0-9]", "", value)[:60] or "custom" for key, value in entities.items() if value}
     labels, own_names = read_surface_labels(path) if on_surface else (read_labels(path).data, {})
     ids = np.unique(labels[labels > 0])
     if not 0 < len(ids) <= MAX_LABELS:
         cause = f"the atlas has {len(ids):,} labels. It needs from 1 to {MAX_LABELS:,}."
         raise refusal(cause, "Check that it is a label image.", file=path)
 
-    beside = path.with_name(stem + ".tsv")
+    beside = beside or path.with_name(stem + ".tsv")
     table = labels_file or (beside if beside.exists() else None)
     lookup = read_lookup(table) if table else own_names
     if table and (unnamed := sum(int(i) not in lookup for i in ids)):
@@ -86,7 +86,17 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
     names, colors = zip(*(_look_up(lookup, int(i)) for i in ids), strict=True)
     checksum = hashlib.sha256(labels.tobytes() if on_surface else path.read_bytes()).hexdigest()[:16]
     space, n_vertices = (None, len(labels) // 2) if on_surface else (file.get("space") or file.get("tpl"), 0)
-    return Atlas(bundled or path.name, path, space, entities, description, checksum, ids, names, colors, n_vertices)
+    space = BUNDLED_SPACE if known else space
+    return Atlas(known or path.name, path, space, entities, description, checksum, ids, names, colors, n_vertices)
+
+
+def _locate(name: str) -> tuple[Path, Path | None, dict[str, Any]]:
+    """A named atlas's labels, names and description."""
+    stem = BUNDLED / f"tpl-{BUNDLED_SPACE}_atlas-Yeo2011_seg-{BUNDLED_ATLASES.get(name, '17n')}_dseg"
+    if name in BUNDLED_ATLASES:
+        return Path(f"{stem}.nii.gz"), None, read_json(BUNDLED / "atlas-Yeo2011_description.json")
+    path, names = atlas_files(name)
+    return path, names or Path(f"{stem}.tsv"), {"AtlasName": name, "License": "MIT"}
 
 
 def resample_atlas(path: Path, route: Route, grid: Grid) -> np.ndarray:

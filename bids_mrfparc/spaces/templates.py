@@ -64,7 +64,7 @@ def find_route(source: str, target: str, what: str, path: Path, points: bool = F
 
 
 def templateflow_home() -> Path:
-    return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow"))
+    return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
 
 def fetched(template: str, suffix: str, **query: Any) -> list[Path]:
@@ -72,17 +72,17 @@ def fetched(template: str, suffix: str, **query: Any) -> list[Path]:
     name, _, cohort = template.partition("+")
     home = templateflow_home()
     # Importing templateflow fills an empty home, and its index takes seconds. So look first.
-    if not any(_has_content(path) for path in (home / f"tpl-{name}").rglob(f"*_{suffix}.*")):
+    if not any(has_content(path) for path in (home / f"tpl-{name}").rglob(f"*_{suffix}.*")):
         return []
     found = _client(home).ls(name, suffix=suffix, **query, **({"cohort": cohort} if cohort else {}))
-    return sorted(filter(_has_content, found))
+    return sorted(filter(has_content, found))
 
 
 def _is_aligned(space: str) -> bool:
     return space.upper() == "MNI" or space.startswith(_ALIGNED)
 
 
-def _has_content(path: Path) -> bool:
+def has_content(path: Path) -> bool:
     return path.is_file() and path.stat().st_size > 0
 
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from ..dataset.conditions import Condition
 from ..dataset.electrodes import Electrodes
 from ..dataset.runs import Run
-from ..methods.combo import Seeds, cross_correlations, find_seeds, hemisphere, signal_variances
+from ..methods.combo import FOOT_WITHIN_MM, Seeds, cross_correlations, find_seeds, hemisphere, signal_variances
 from ..methods.denoise import denoise
 from ..methods.signals import sum_by_label
 from ..settings import Denoising
@@ -22,7 +22,6 @@ from .tasks import task_design
 # The seeds have Yeo's 7 networks, counted from 0. The hand takes the somatomotor one's number, and two follow.
 HAND, TONGUE, CHOSEN, N_NETWORKS = 1, 7, 8, 9
 _YEO17_HAND, _YEO17_TONGUE = 3, 4
-_FOOT_WITHIN_MM = 20  # of the midline
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ def find_regions(
     nodes = np.flatnonzero((yeo7 > 0) | (atlas > 0))
     coords, fine = grid.coordinates(nodes), yeo17.flat[nodes]
     networks = np.where(yeo7.flat[nodes] == HAND + 1, -1, yeo7.flat[nodes] - 1)
-    networks[fine == _YEO17_HAND] = np.where(np.abs(coords[fine == _YEO17_HAND, 0]) > _FOOT_WITHIN_MM, HAND, -1)
+    networks[fine == _YEO17_HAND] = np.where(np.abs(coords[fine == _YEO17_HAND, 0]) > FOOT_WITHIN_MM, HAND, -1)
     networks[fine == _YEO17_TONGUE] = TONGUE
     geometry = hemisphere(coords), grid.sizes(nodes), grid.edges(nodes, 26)[0]
     regions, motor = Regions(nodes, {}, {}), find_seeds(networks, *geometry)

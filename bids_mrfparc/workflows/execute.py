@@ -18,6 +18,7 @@ from ..notes import Note
 from ..settings import Running
 from .participant import REPORT, WRITE
 from .plugin import LocalPlugin
+from .slurm import SlurmPlugin
 from .step import FAILURE, read_notes
 
 _CONFIG = {"poll_sleep_duration": 0, "create_report": False, "remove_unnecessary_outputs": False}
@@ -58,20 +59,24 @@ def execute(workflows: dict[str, Workflow], options: Running, listener: Listener
     top = Workflow("mrfparc")
     top.add_nodes(list(workflows.values()))
     top.config["execution"] = dict(_CONFIG)
-    arguments: dict[str, Any] = {"n_procs": options.nprocs, "raise_insufficient": False, "status_callback": on_status}
-    if options.mem_gb:
-        arguments["memory_gb"] = options.mem_gb
     with _work_folder(options.work_dir, sorted(outcomes)) as folder:
         top.base_dir = str(folder)
         gc.freeze()  # Nipype collects garbage at every poll. This spares it the imported modules.
         try:
-            top.run(LocalPlugin(arguments))
+            top.run(_plugin(options, on_status))
         except RuntimeError:
             if not any(outcome.failure for outcome in outcomes.values()):
                 raise
         finally:
             gc.unfreeze()
     return list(outcomes.values())
+
+
+def _plugin(options: Running, on_status: Callable[[Node, str], None]) -> Any:
+    if options.slurm is not None:
+        return SlurmPlugin(plugin_args=options.slurm | {"status_callback": on_status})
+    arguments = {"n_procs": options.nprocs, "raise_insufficient": False, "status_callback": on_status}
+    return LocalPlugin(arguments | ({"memory_gb": options.mem_gb} if options.mem_gb else {}))
 
 
 def write_graph(workflow: Workflow, folder: Path) -> Path:

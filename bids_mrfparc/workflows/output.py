@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from ..derivatives.files import staging, write_json, write_text
 from ..derivatives.networks import NetworksResult
 from ..derivatives.records import publish, read_records
+from ..locks import lock
 from ..notes import Note
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,8 @@ def write_results(
     with staging(output_dir, f"sub-{participant}") as stage:
         records = dict(result.write(stage) for result in results)
         made = {"Made": f"{now:%Y-%m-%dT%H:%M:%SZ}"}
-        publish(stage, output_dir, participant, {path: content | made for path, content in records.items()})
+        with lock(output_dir):  # Another job may be replacing the same participant's results.
+            publish(stage, output_dir, participant, {path: content | made for path, content in records.items()})
     for record in read_records(output_dir, participant):
         if record.path.relative_to(output_dir) not in records:
             log.info("The result %s is from an earlier run, and was left as it was.", record.path.name)

@@ -4,12 +4,15 @@ MultiProc's own pool waits for ever on a worker that the system has killed.
 """
 
 import multiprocessing
+import os
 import signal
 import sys
+import threading
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from nipype.pipeline.engine import Node
+from nipype.pipeline.plugins.base import DistributedPluginBase
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
 
 # Forked workers share the parent's imports. Only Linux forks safely.
@@ -21,6 +24,7 @@ def _serve(connection: Connection, inherited: list[Connection]) -> None:
         end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
     while True:
         try:
             node, taskid = connection.recv()
@@ -31,6 +35,12 @@ def _serve(connection: Connection, inherited: list[Connection]) -> None:
             connection.send({"result": None, "traceback": failure, "taskid": taskid})
         except (EOFError, ConnectionError):
             return
+
+
+def _die_with_parent() -> None:
+    """Otherwise a step would go on writing after its job was killed."""
+    _CONTEXT.parent_process().join()
+    os._exit(1)
 
 
 class _Worker:
@@ -47,7 +57,18 @@ class _Worker:
         self.connection.close()
 
 
-class LocalPlugin(MultiProcPlugin):
+class TellsFailures(DistributedPluginBase):
+    def _clean_queue(self, jobid: int, graph: Any, result: dict[str, Any] | None = None) -> Any:
+        # The status callback gets only the node, so the reason travels on it.
+        self.procs[jobid].failure = "".join(result["traceback"]) if result else ""
+        return super()._clean_queue(jobid, graph, result)
+
+    def _report_crash(self, node: Node, result: Any = None) -> str:
+        """Failures are told through the status callback, so no crash file is written."""
+        return ""
+
+
+class LocalPlugin(TellsFailures, MultiProcPlugin):
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args)
         self._idle: list[_Worker] = []
@@ -91,12 +112,3 @@ class LocalPlugin(MultiProcPlugin):
 
     def _clear_task(self, taskid: int) -> None:
         """`_get_result` has already freed the worker."""
-
-    def _clean_queue(self, jobid: int, graph: Any, result: dict[str, Any] | None = None) -> Any:
-        # The status callback gets only the node, so the reason travels on it.
-        self.procs[jobid].failure = "".join(result["traceback"]) if result else ""
-        return super()._clean_queue(jobid, graph, result)
-
-    def _report_crash(self, node: Node, result: Any = None) -> str:
-        """Failures are told through the status callback, so no crash file is written."""
-        return ""

@@ -18,7 +18,7 @@ from nipype.pipeline.engine import Node, Workflow
 from ..errors import InputError
 from ..notes import Note, collect_notes
 
-FAILURE = "failure.txt"
+RESULT, FAILURE = "result.pickle", "failure.txt"
 
 
 class _Inputs(base.DynamicTraitedSpec, base.BaseInterfaceInputSpec):
@@ -59,13 +59,13 @@ class Step(base.SimpleInterface):
                 if "notes" in inspect.signature(self.function).parameters:
                     arguments["notes"] = notes
                 value = self.function(**arguments)
-            with (folder / "result.pickle").open("wb") as stream:
+            with (folder / RESULT).open("wb") as stream:
                 pickle.dump(notes, stream)
                 _dump(value, stream)
         except Exception as error:
             (folder / FAILURE).write_text(explain(error), errors="backslashreplace")
             raise
-        self._results["result"] = str(folder / "result.pickle")
+        self._results["result"] = str(folder / RESULT)
         return runtime
 
     def _load(self, value: Any, notes: list[Note]) -> Any:
@@ -121,7 +121,7 @@ def node_name(label: str) -> str:
 
 
 def read_notes(node: Node) -> list[Note]:
-    with Path(node.output_dir(), "result.pickle").open("rb") as stream:
+    with Path(node.output_dir(), RESULT).open("rb") as stream:
         return pickle.load(stream)
 
 

@@ -9,16 +9,17 @@ import pytest
 
 from bids_mrfparc.dataset.confounds import MOTION
 from tests.study import SPACE, Study, said, scan, write
+from tests.surfaces import gifti_bytes
 
 LISTINGS = {
-    # The participant, and the volume space that must be chosen.
+    # The participant, and the space that must be chosen.
     "v1.5.1_ds002799": ("292", "MNI152NLin2009cAsym"),
     "v21.0.2_ds000114": ("01", "MNI152NLin2009cAsym"),
-    "v23.2.3_ds005": ("01", None),
+    "v23.2.3_ds005": ("01", "fsaverage5"),
     "v23.2.3_ds210": ("02", "MNI152NLin2009cAsym"),
-    "v24.1.1_ds005": ("01", None),
+    "v24.1.1_ds005": ("01", "fsaverage5"),
     "v24.1.1_ds210": ("02", "MNI152NLin2009cAsym"),
-    "v25.2.5_ds005": ("01", None),
+    "v25.2.5_ds005": ("01", "fsaverage5"),
     "v25.2.5_ds210": ("02", "MNI152NLin2009cAsym"),
 }
 
@@ -149,6 +150,12 @@ def test_fmriprep_listings_give_the_right_runs_and_companions(empty, real_data, 
     contents = {
         r"_bold\.nii\.gz": gzip.compress(bold.to_bytes()),
         r"\.nii\.gz": gzip.compress(bold.slicer[..., 0].to_bytes()),
+        r"hemi-L.*func\.gii": gifti_bytes(np.ones((10_242, 1), np.float32), "Left").replace(
+            b'Arrays="1"', b'Arrays="160"'
+        ),
+        r"hemi-R.*func\.gii": gifti_bytes(np.ones((10_242, 1), np.float32), "Right").replace(
+            b'Arrays="1"', b'Arrays="160"'
+        ),
         r"\.json": b'{"RepetitionTime": 2}',
         r"confounds.*\.tsv": pd.DataFrame(0, range(160), MOTION).to_csv(sep="\t", index=False).encode(),
     }
@@ -158,15 +165,17 @@ def test_fmriprep_listings_give_the_right_runs_and_companions(empty, real_data, 
         path.write_bytes(next((data for end, data in contents.items() if re.search(f"{end}$", name)), b""))
 
     plan = empty.plan("--per-run", sub=participant)
-    if space is None:
-        assert "fsaverage5" in said(plan)
-        return
     assert not plan.faults
     runs = [run for unit in plan.units for run in unit.runs]
-    expected = [n for n in names if re.search(rf"sub-{participant}_.*{space}(_res-2)?_desc-preproc_bold.nii.gz", n)]
+    expected = [
+        n
+        for n in names
+        if re.search(rf"sub-{participant}_.*({space}(_res-2)?_desc-preproc|L_space-{space})_bold.(nii|func)", n)
+    ]
     resting = {name.split("/")[1] for name in expected if "task-rest" in name}
     expected = [name for name in expected if "task-rest" in name or name.split("/")[1] not in resting]
     assert sorted(str(run.bold.path.relative_to(empty.preproc)) for run in runs) == sorted(expected)
     for run in runs:
         assert run.confounds_file.path.name.startswith(f"{run.name}_desc-confounds")
-        assert run.brain_mask.path.name == run.bold.path.name.replace("preproc_bold", "brain_mask")
+        if space.startswith("MNI"):
+            assert run.brain_mask.path.name == run.bold.path.name.replace("preproc_bold", "brain_mask")

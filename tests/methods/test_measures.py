@@ -28,3 +28,13 @@ def test_neighbours_weigh_the_inverse_of_their_distance(neighbors, total):
     centre = adjacency(*voxel_edges(np.ones((3, 3, 3), bool), np.full(3, 2.0), neighbors), 27).toarray()[13]
     assert np.count_nonzero(centre) == neighbors
     assert centre.sum() == pytest.approx(total)
+
+
+def test_homogeneity_is_the_mean_correlation_of_two_nodes():
+    series = np.random.default_rng(0).standard_normal((12, 30))
+    expected = np.corrcoef(series[:11])[np.triu_indices(11, 1)].mean()
+    np.testing.assert_allclose(measures.homogeneity(series, np.arange(12) // 11, 2), [expected, np.nan], atol=1e-6)
+
+
+def test_dice_of_each_network():
+    np.testing.assert_allclose(measures.dice(np.array([0, 0, 1]), np.array([0, 1, 1]), 3), [2 / 3, 2 / 3, np.nan])

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from bids_mrfparc import refine
+from bids_mrfparc.methods import softmrf
+from bids_mrfparc.methods.graph import adjacency
+from bids_mrfparc.methods.nearby import N_NEARBY, REACH_MM, nearby_networks, spacing
+from bids_mrfparc.methods.signals import effective_length
+from tests import plain
+from tests.arrays import problem
+
+
+def filled(seed, **options):
+    """A problem in which every node is in the atlas, numbered from 0."""
+    p = problem(seed, **options)
+    nearest = KDTree(p.coords[p.atlas > 0]).query(p.coords)[1]
+    p.atlas = np.unique(p.atlas[p.atlas > 0][nearest], return_inverse=True)[1].astype(np.int32)
+    p.graph = adjacency(p.edges, p.weights, len(p.atlas))
+    return p
+
+
+def dense(networks, values, n_networks, fill):
+    result = np.full((len(networks), n_networks + 1), fill)
+    np.put_along_axis(result, networks, values, axis=1)
+    return result[:, :-1]
+
+
+@pytest.mark.parametrize("with_coords", [True, False])
+def test_nearby_networks_are_the_nearest_ones(with_coords):
+    p = filled(0, n_networks=12)
+    members = [np.flatnonzero(p.atlas == k) for k in range(p.atlas.max() + 1)]
+    if with_coords:
+        exact = [KDTree(p.coords[nodes]).query(p.coords)[0] for nodes in members]
+    else:
+        exact = [spacing(p.graph, None) * dijkstra(p.graph, indices=nodes, min_only=True) for nodes in members]
+    networks, distances = nearby_networks(p.atlas, p.graph, p.coords if with_coords else None)
+    np.testing.assert_array_equal(networks[:, 0], p.atlas)
+    expected = np.minimum(np.sort(exact, axis=0)[:N_NEARBY].T, REACH_MM)
+    assert np.mean(np.abs(np.sort(distances, axis=1) - expected) < 0.1) > 0.99
+    own = np.take_along_axis(np.transpose(exact), networks, axis=1)
+    assert np.abs(distances - own)[networks >= 0].mean() < 0.05
+
+
+def test_the_kernels_match_the_plain_updates():
+    p = filled(1, n_networks=9)
+    result = refine(p.series, p.atlas + 1, p.edges, method="softmrf", coords=p.coords)
+    networks, distances = nearby_networks(p.atlas, p.graph, p.coords)
+    prior = dense(networks, -distances / softmrf.DECAY_MM, p.atlas.max() + 1, -np.inf)
+    kappa = softmrf.EVIDENCE * effective_length(p.series) ** (1 / 3)
+    rate = (softmrf.NEIGHBOURHOOD_MM / 3) ** 2
+    expected = plain.softmrf(p.series, prior, p.edges, kappa, softmrf.COUPLING, rate, result.n_iterations)
+    np.testing.assert_allclose(result.probabilities, expected, atol=1e-3)
+    np.testing.assert_array_equal(result.labels, result.probabilities.argmax(axis=1) + 1)
+
+
+@pytest.mark.parametrize("with_coords", [True, False])
+def test_softmrf_moves_towards_the_truth_and_doubts_its_mistakes(with_coords):
+    p = problem(2, noise=3)
+    result = refine(p.series, p.atlas, p.edges, method="softmrf", coords=p.coords if with_coords else None)
+    assert np.mean(result.labels == p.truth) > np.mean(p.atlas == p.truth) + 0.03
+    np.testing.assert_allclose(result.probabilities.sum(axis=1), p.atlas > 0, atol=1e-5)
+    confidence, right = result.probabilities.max(axis=1)[p.atlas > 0], (result.labels == p.truth)[p.atlas > 0]
+    assert confidence[right].mean() > confidence[~right].mean() + 0.1
+
+
+def test_repeating_each_volume_adds_no_evidence():
+    noise = np.random.default_rng(0).standard_normal((500, 200))
+    assert effective_length(noise) == pytest.approx(200, rel=0.05)
+    assert effective_length(ndimage.zoom(noise, (1, 4))) == pytest.approx(200, rel=0.15)
+
+
+def test_the_prior_is_looser_beside_the_lesion():
+    p = problem(3)
+    lesion = p.coords[:, 0] > 15
+    loose = refine(p.series, p.atlas, p.edges, method="softmrf", coords=p.coords, lesion=lesion)
+    tight = refine(p.series, p.atlas * ~lesion, p.edges, method="softmrf", coords=p.coords)
+    beside = np.flatnonzero((p.coords[:, 0] > 9) & ~lesion & (p.atlas > 0))
+    kept = [r.probabilities[beside, np.searchsorted(r.networks, p.atlas[beside])].mean() for r in (loose, tight)]
+    assert kept[0] < kept[1]
+
+
+def test_probabilities_are_sparse_above_64_networks():
+    p = problem(0, n_networks=80)
+    result = refine(p.series, p.atlas, p.edges, method="softmrf", coords=p.coords)
+    assert sparse.issparse(result.probabilities)
+    assert result.probabilities.shape == (len(p.atlas), len(result.networks))
