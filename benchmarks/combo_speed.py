@@ -10,7 +10,8 @@ import sys, pandas
 from nilearn.glm.first_level import FirstLevelModel
 bold, mask, table, events, out = sys.argv[1:]
 motion = pandas.read_csv(table, sep="\\t").filter(regex="^(trans|rot)_")
-model = FirstLevelModel(2, hrf_model="spm", high_pass=1 / 128, smoothing_fwhm=6, mask_img=mask).fit(bold, events, motion)
+model = FirstLevelModel(2, hrf_model="spm", high_pass=1 / 128, smoothing_fwhm=6, mask_img=mask)
+model.fit(bold, events, motion)
 model.compute_contrast("finger", output_type="p_value").to_filename(out)
 """
 

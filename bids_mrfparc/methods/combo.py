@@ -74,7 +74,7 @@ def spontaneous_map(r: np.ndarray, target: int) -> np.ndarray:
 
 def task_map(z: np.ndarray) -> np.ndarray:
     """-log10 p of a positive response."""
-    return -log_ndtr(z.astype(np.float64)) / np.log(10)
+    return -log_ndtr(-z.astype(np.float64)) / np.log(10)
 
 
 def robustness(task: np.ndarray) -> float:

@@ -27,10 +27,16 @@ def unit(series: np.ndarray) -> np.ndarray:
     return np.divide(centred, length, out=np.zeros_like(centred), where=length > 0).astype(np.float32)
 
 
-def effective_length(series: np.ndarray) -> float:
-    """The number of independent time points, by Bartlett's formula on the mean spectrum of some of the series."""
-    power = (dct(unit(series[:: len(series) // 1000 + 1]), norm="ortho") ** 2).sum(axis=0, dtype=np.float64)
-    return float(power.sum() ** 2 / (power**2).sum()) if power.any() else 1.0
+def effective_length(series: np.ndarray, others: np.ndarray | None = None) -> float:
+    """The number of independent time points in correlations among the series, or between them and `others`.
+
+    This is Bartlett's formula, on the mean spectrum of a sample of each.
+    """
+    a, b = (
+        (dct(unit(rows[:: len(rows) // 1000 + 1]), norm="ortho") ** 2).sum(axis=0, dtype=np.float64)
+        for rows in (series, series if others is None else others)
+    )
+    return float(a.sum() * b.sum() / (a @ b)) if a @ b > 0 else 1.0
 
 
 @kernel

@@ -119,7 +119,7 @@ def _inside_lesion(joined: Signals, references: np.ndarray, dof: int) -> np.ndar
     own, excess = joined.lesion_series
     # Slow signals leave fewer independent time points than the filter's band would.
     regressed = sum(len(facts["Regressors"]) + len(facts["TaskRegressors"]) for facts in joined.facts)
-    independent = min(effective_length(joined.series), effective_length(own)) - regressed if len(own) else 0
+    independent = effective_length(joined.series, own) - regressed if len(own) else 0
     return resemblance(own, excess, references, min(dof, independent))
 
 

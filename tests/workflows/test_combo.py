@@ -165,6 +165,7 @@ def test_other_conditions_are_mapped_under_names_that_do_not_collide(motor):
         assert np.isin(patient().networks[found & (patient().networks > 0)], networks).mean() > 0.6
 
 
+@pytest.mark.filterwarnings("ignore:.*Generation of a mask")
 def test_the_task_map_agrees_with_nilearn_on_a_real_run(real_data, tmp_path):
     from nilearn.glm.first_level import FirstLevelModel
 
