@@ -49,6 +49,7 @@ def _from_templateflow(queries: list[dict], url: str | None) -> None:
     with _explained("TemplateFlow's list of files"):
         from templateflow import TemplateFlowClient  # This fills an empty home with empty files.
 
+        home.mkdir(parents=True, exist_ok=True)
         # The client writes under the final name, so a broken download would pass for a whole one.
         with TemporaryDirectory(prefix=".partial-", dir=home) as stage:
             mirror = {"s3_root": url.rstrip("/")} if url else {}

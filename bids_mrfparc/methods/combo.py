@@ -92,7 +92,16 @@ def to_peak(values: np.ndarray, healthy: np.ndarray) -> np.ndarray:
     return values / (values[healthy].max(initial=0) or 1)
 
 
-def blend(task: np.ndarray, spontaneous: np.ndarray, weight: float, healthy: np.ndarray) -> np.ndarray:
+def blend(
+    task: np.ndarray, spontaneous: np.ndarray, weight: float, healthy: np.ndarray, side: np.ndarray | None = None
+) -> np.ndarray:
+    """With `side`, each hemisphere of the spontaneous map has its own peak, so that the task decides between them.
+
+    Otherwise the hemisphere whose seeds the lesion spared could outshine the one that moved the limb.
+    """
+    if side is not None:
+        left, right = (to_peak(spontaneous, healthy & (side != other)) for other in (1, -1))
+        spontaneous = np.where(side < 0, left, np.where(side > 0, right, np.minimum(left, right)))
     return weight * to_peak(task, healthy) + (1 - weight) * to_peak(spontaneous, healthy)
 
 

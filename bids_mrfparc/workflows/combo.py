@@ -51,11 +51,12 @@ def gather_combo(
         maps = {"task": combo.task_map(z) * fitted}
         facts = _task_facts(contrast, z[fitted & healthy], grid.voxel_ml)
         if target is not None:
+            side = combo.hemisphere(coords) if contrast.hemisphere else None
             if (own := from_task[target]) is not None:
-                maps |= {"spontaneous": own, "combo": combo.blend(maps["task"], own, facts["Weight"], healthy)}
+                maps |= {"spontaneous": own, "combo": combo.blend(maps["task"], own, facts["Weight"], healthy, side)}
             maps["anatomical"] = maps["task"] * np.isin(nodes, regions.areas[target])
             if (resting := from_rest[target]) is not None:
-                maps["restcombo"] = combo.blend(maps["task"], resting, facts["Weight"], healthy)
+                maps["restcombo"] = combo.blend(maps["task"], resting, facts["Weight"], healthy, side)
         curves = _curves(maps, unit.electrodes, contrast, coords, healthy, radius) if unit.electrodes else []
         snr = _signal_to_noise([run[name] for run in variances if name in run])
         results.append(ContrastMaps(name, {k: v.astype(np.float32) for k, v in maps.items()}, facts, snr, curves))
