@@ -131,7 +131,7 @@ def _components(table: Table, metadata: Metadata) -> list[str]:
     for match in sorted(matches, key=lambda match: int(match[2])):
         entry = metadata.get(match[0])
         default = {"a": "combined", "w": "wm", "c": "csf"}[match[1]]
-        mask = entry.get("Mask", default) if isinstance(entry, dict) else default
+        mask = entry.get("Mask", "unknown" if match[1] == "a" else default) if isinstance(entry, dict) else default
         by_mask.setdefault(str(mask).lower(), []).append(match[0])
     masks = ["combined"] if "combined" in by_mask else ["wm", "csf"]
     names = [name for mask in masks for name in by_mask.get(mask, [])[:N_COMPONENTS]]

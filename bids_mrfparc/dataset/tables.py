@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _DOTTED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?")
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\u200b\ufeff]")
 _HEADER_WITHIN = 20
 
 
@@ -44,7 +45,7 @@ class Table:
                 columns=", ".join(self.columns[:20]),
             )
         position = self.columns.index(column)
-        return [row[position] for row in self.rows]
+        return [" ".join(_INVISIBLE.sub("", row[position]).split()) for row in self.rows]
 
     def numbers(self, column: str, may_lack: np.ndarray | bool = False) -> np.ndarray:
         """A column of finite numbers. The rows in `may_lack` may be n/a, which gives NaN."""

@@ -20,6 +20,7 @@ SAVED = {
     "title": f"Events of the onset study\n\n{PLAIN}".encode(),
     "letter case": PLAIN.replace("onset", "Onset").replace("trial_type", "TRIAL_TYPE").encode(),
     "quotes": PLAIN.replace("10.5", '"10.5"').replace("finger", '"finger"').encode(),
+    "invisible characters": PLAIN.replace("pied ", "pied\xa0").replace("finger", "finger\0").encode(),
     "extra columns": PLAIN.replace("\n", "\tx\n").encode(),
 }
 
