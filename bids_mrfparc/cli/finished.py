@@ -2,7 +2,7 @@
 
 import logging
 
-from ..dataset.index import Dataset, list_participants
+from ..dataset.index import Dataset, find_datasets, list_participants
 from ..derivatives.folder import read_description
 from ..errors import InputError
 from ..reports.methods_text import methods_text, write_citation
@@ -58,7 +58,7 @@ def run_reports(settings: Settings, display: Display) -> int:
 
 def _tell_absent(settings: Settings, display: Display) -> None:
     """A job that failed leaves nothing in the output folder, so only the dataset's list can show the gap."""
-    expected = [] if settings.selection.participants else list_participants([Dataset("", settings.bids_dir)])
+    expected = [] if settings.selection.participants else list_participants(find_datasets(settings.bids_dir))
     if absent := [f"sub-{label}" for label in expected if not (settings.output_dir / f"sub-{label}").is_dir()]:
         listed = ", ".join(absent[:20]) + f" and {len(absent) - 20} more" * (len(absent) > 20)
         display.say(f"The dataset has participants with no results: {listed}.", logging.WARNING)
