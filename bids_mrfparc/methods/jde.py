@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .asl import BASELINE, LAGS, PERFUSION, Design, Estimate, goodness, least_squares, slow_response
+from .asl import BASELINE, LAGS, PERFUSION, STEP_SECONDS, Design, Estimate, goodness, least_squares, slow_response
 from .ising import log_partition
 from .jde_sampler import Data, Prior, State, advance
 
@@ -22,7 +22,8 @@ _SEGMENTS = 4
 _LONGER = 3
 # The limit of a shape's variance, over that of the starting shape. With no limit, the shapes turn jagged
 # to fit noise that the parcel's nodes share, and the levels then map that noise.
-_ROUGHEST = 2.0
+_ROUGHEST = 6.0
+_STIFFENING_SECONDS = 12.0
 _START_PEAK_SECONDS = 12.0
 
 
@@ -128,9 +129,12 @@ def summarise_data(series: np.ndarray, x: np.ndarray, w: np.ndarray, drift: np.n
 
 
 def roughness(n_lags: int) -> tuple[np.ndarray, float]:
-    """The quadratic form of a shape's second differences, and its least value among shapes that sum to 1."""
+    """The quadratic form of a shape's second differences, and its least value among shapes that sum to 1.
+
+    Later ones weigh more, since a response turns sharply at its onset and slowly in its tail.
+    """
     second = np.diff(np.eye(n_lags + 2)[:, 1:-1], 2, axis=0)
-    form = second.T @ second
+    form = second.T * np.exp(STEP_SECONDS * np.arange(n_lags) / _STIFFENING_SECONDS) @ second
     return form, float(1 / np.linalg.inv(form).sum())
 
 

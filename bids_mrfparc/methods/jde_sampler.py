@@ -10,11 +10,15 @@ The loops are written out because Numba compiles them several times faster than 
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .compiled import kernel
 from .ising import BETA_MAX
 
 BETA_STEP = 0.1
+
+# For what only `advance` calls. With no entry points for Python, it compiles much sooner.
+_part = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
 
 
 class Data(NamedTuple):
@@ -66,7 +70,7 @@ def advance(data: Data, prior: Prior, state: State, rng: np.random.Generator, sw
         _draw_beta(data, prior, state, rng)
 
 
-@kernel
+@_part
 def _regressor_products(gram: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With U = [Xh, WXg, w]: U'U and U'P."""
     lags = shapes.shape[1]
@@ -86,7 +90,7 @@ def _regressor_products(gram: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarra
     return uu, up
 
 
-@kernel
+@_part
 def _draw_nodes(data: Data, prior: Prior, state: State, rng: np.random.Generator) -> None:
     """Each node's class, levels and drift as one block, and then its noise.
 
@@ -160,7 +164,7 @@ def _draw_nodes(data: Data, prior: Prior, state: State, rng: np.random.Generator
         noise[j] = _variance(rng, prior.weight, prior.noise_scale, float(data.n_scans), max(residual, 0.0))
 
 
-@kernel
+@_part
 def _factor(m00: float, m01: float, m11: float, b0: float, b1: float) -> tuple[float, ...]:
     """Splits exp(b'x - x'mx / 2) into x1, and x0 given x1.
 
@@ -172,12 +176,12 @@ def _factor(m00: float, m01: float, m11: float, b0: float, b1: float) -> tuple[f
     return v0, v1, slope, b0, b1, (b0 * b0 * v0 + b1 * b1 * v1) / 2
 
 
-@kernel
+@_part
 def _variance(rng: np.random.Generator, weight: float, scale: float, count: float, squares: float) -> float:
     return (scale + squares / 2) / rng.standard_gamma(weight + count / 2)
 
 
-@kernel
+@_part
 def _draw_shape(data: Data, prior: Prior, state: State, rng: np.random.Generator, which: int) -> None:
     """h (0) or g (1), and then its variance."""
     gram, products, shapes, levels, drift = data.gram, data.products, state.shapes, state.levels, state.drift
@@ -235,7 +239,7 @@ def _draw_shape(data: Data, prior: Prior, state: State, rng: np.random.Generator
     state.shape_variance[which] = 1 / (max(floor, 1 / prior.shape_limit) + above)
 
 
-@kernel
+@_part
 def _draw_hyperparameters(prior: Prior, state: State, rng: np.random.Generator) -> None:
     """An empty class draws from its prior."""
     levels, classes, drift, mean, variance = state.levels, state.classes, state.drift, state.mean, state.variance
@@ -260,7 +264,7 @@ def _draw_hyperparameters(prior: Prior, state: State, rng: np.random.Generator) 
     state.drift_variance[0] = _variance(rng, prior.weight, prior.drift_scale, float(drift.size), squares)
 
 
-@kernel
+@_part
 def _draw_beta(data: Data, prior: Prior, state: State, rng: np.random.Generator) -> None:
     """A random-walk Metropolis step, under a uniform prior."""
     classes, indptr, indices = state.classes, data.indptr, data.indices
@@ -276,7 +280,7 @@ def _draw_beta(data: Data, prior: Prior, state: State, rng: np.random.Generator)
             state.beta[0] = new
 
 
-@kernel
+@_part
 def _look_up(log_z: np.ndarray, beta: float) -> float:
     position = beta / BETA_MAX * (len(log_z) - 1)
     below = min(int(position), len(log_z) - 2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .asl import BASELINE, BOLD, PERFUSION, Estimate
 
-_BASELINE_ERRORS = 2.0
+_ERRORS = 2.0
 # What healthy tissue gains under CO2, at the least, as a share of its perfusion.
 _NORMAL_RESPONSE = 0.3
 _STEAL_PROBABILITY = 0.95
@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 
 
 def is_perfused(estimate: Estimate) -> np.ndarray:
-    return estimate.levels[:, BASELINE] > _BASELINE_ERRORS * estimate.sd[:, BASELINE]
+    return estimate.levels[:, BASELINE] > _ERRORS * estimate.sd[:, BASELINE]
 
 
 def quantities(estimate: Estimate) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -46,11 +46,14 @@ def judge(
 ) -> Verdict:
     """`reactive` and `steal` are the probabilities of a plateau beyond each node's `threshold`.
 
-    A node that shows no response counts as measured only if a normal response would have stood out from its noise.
+    A node that shows no response counts as measured only if a normal one would have stood out, both from the noise
+    that its parcel shares and from its own. A weakly perfused node can only have a small response.
     """
     perfused, plateau, baseline = is_perfused(estimate), estimate.levels[:, PERFUSION], estimate.levels[:, BASELINE]
     typical = perfused & grey
-    normal = max(np.median(plateau[typical]), _NORMAL_RESPONSE * np.median(baseline[typical]))
-    measured = perfused & ((reactive >= 0.5) | (plateau + threshold < normal))
+    usual = np.median(baseline[typical])
+    gain = max(np.median(plateau[typical]) / usual, _NORMAL_RESPONSE)
+    absent = (plateau + threshold < gain * usual) & (plateau + _ERRORS * estimate.sd[:, PERFUSION] < gain * baseline)
+    measured = perfused & ((reactive >= 0.5) | absent)
     falls = (steal >= _STEAL_PROBABILITY) & (plateau < -_STEAL_SHARE * baseline)
     return Verdict(measured, measured & (reactive >= 0.5), measured & falls)

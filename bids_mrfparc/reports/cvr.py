@@ -88,8 +88,8 @@ class _Figures:
             figure, axes = self.row([cut] * 2, [method.upper() for method in COLORS])
             for ax, volume in zip(axes, volumes, strict=True):
                 shown = overlay(ax, cut, np.ma.masked_equal(cut.sample(volume), 0), vmax=top, **style)
-            figure.subplots_adjust(right=0.85)
-            bar = figure.colorbar(shown, figure.add_axes((0.86, 0.15, 0.02, 0.7)))
+            figure.subplots_adjust(right=0.82)
+            bar = figure.colorbar(shown, figure.add_axes((0.83, 0.15, 0.02, 0.7)))
             bar.set_label(LABELS[name], color="white")
             bar.ax.tick_params(colors="white")
             yield figure

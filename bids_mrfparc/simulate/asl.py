@@ -17,7 +17,7 @@ TR = 4.0
 SHAPES = np.array([slow_response(14), slow_response(9)])  # BOLD and perfusion
 END_TIDAL_MMHG = 38.0, 48.0  # on air and on CO2
 
-_SLICES = 6
+_SLICES = 4
 _PHYSIO_HZ = 5
 
 
