@@ -68,6 +68,7 @@ for name, (blocks, centre, delay, bold_constant, perfusion_constant) in CASES.it
     added = BOLD * response(times, blocks, delay, bold_constant)
     added += PERFUSION * w * response(times, blocks, delay, perfusion_constant)
     series = nib.Nifti1Image((data + signal[..., None] * added).astype(np.float32), run.affine)
+    series.header.set_zooms(run.header.get_zooms())
     maps, grey = analyse(source, series, blocks)
 
     brain = maps["parcels_dseg"] > 0

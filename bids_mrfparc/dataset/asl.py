@@ -152,7 +152,7 @@ def _read_context(file: File, image: Image) -> np.ndarray:
             raise table.fault(row, "volume_type", f"holds {kind!r}", "Use control, label, m0scan, deltam, cbf or noRF.")
     if not set(_SIGNS) <= set(kinds):
         raise refusal(
-            f"the series has only {', '.join(sorted(set(kinds))) or 'no'} volumes, "
+            f"the series has {'only ' + ', '.join(sorted(set(kinds))) if kinds else 'no'} volumes, "
             "and the model needs the control and label volumes themselves.",
             "Export the series without subtraction, or leave cvr out of --analyses.",
             file=file,

@@ -44,6 +44,9 @@ def find_blocks(file: File, task: str | None, trusted: bool, run_seconds: float 
     blocks: list[list[float]] = []
     for start, length in sorted(zip(events.onset[used], events.duration[used], strict=True)):
         if blocks and start <= blocks[-1][1]:
+            if chosen == [task or _UNNAMED]:
+                cause = "events with no trial_type follow each other without a gap, so some may be air."
+                raise refusal(cause, "Add a column trial_type that says CO2 or air.", file=file)
             blocks[-1][1] = max(blocks[-1][1], start + length)
         else:
             blocks.append([start, start + length])

@@ -45,6 +45,7 @@ def find_end_tidal(index: Index, series: File, blocks: np.ndarray) -> EndTidal |
             if names:
                 name = next((name for name in names if re.match(r"p?et|endtidal", _plain(name))), names[0])
                 return _measure(file, metadata, list(map(str, columns)), name, blocks)
+            log.info("%s has no column named for CO2, so it gives no reactivity per mmHg.", file.path.name)
     return None
 
 
@@ -94,7 +95,7 @@ def _read(file: File, columns: list[str]) -> Table:
         raw.seek(0)
         try:
             data = (gzip.GzipFile(fileobj=raw) if packed else raw).read(MAX_TEXT_BYTES + 1)
-            lines = data.decode("utf-8-sig").rstrip().splitlines()
+            lines = data.decode("utf-8-sig").rstrip(" \r\n").splitlines()
         except (OSError, EOFError, zlib.error, UnicodeDecodeError) as error:
             raise refusal(f"a physiological recording cannot be read ({error}).", fix, file=file) from None
     if len(data) > MAX_TEXT_BYTES:

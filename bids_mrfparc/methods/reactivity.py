@@ -7,6 +7,7 @@ import numpy as np
 from .asl import BASELINE, BOLD, PERFUSION, Estimate
 
 _ERRORS = 2.0
+_BOLD_ERRORS = 3.0
 # What healthy tissue gains under CO2, at the least, as a share of its perfusion.
 _NORMAL_RESPONSE = 0.3
 _STEAL_PROBABILITY = 0.95
@@ -47,13 +48,16 @@ def judge(
     """`reactive` and `steal` are the probabilities of a plateau beyond each node's `threshold`.
 
     A node that shows no response counts as measured only if a normal one would have stood out, both from the noise
-    that its parcel shares and from its own. A weakly perfused node can only have a small response.
+    that its parcel shares and from its own. A weakly perfused node can only have a small response. And where
+    BOLD responds normally the two signals disagree, most often because noise has hidden the perfusion response.
     """
     perfused, plateau, baseline = is_perfused(estimate), estimate.levels[:, PERFUSION], estimate.levels[:, BASELINE]
     typical = perfused & grey
     usual = np.median(baseline[typical])
     gain = max(np.median(plateau[typical]) / usual, _NORMAL_RESPONSE)
     absent = (plateau + threshold < gain * usual) & (plateau + _ERRORS * estimate.sd[:, PERFUSION] < gain * baseline)
-    measured = perfused & ((reactive >= 0.5) | absent)
+    bold = estimate.levels[:, BOLD]
+    disagree = (bold > np.median(bold[typical]) / 2) & (bold > _BOLD_ERRORS * estimate.sd[:, BOLD]) & (steal < 0.5)
+    measured = perfused & ((reactive >= 0.5) | (absent & ~disagree))
     falls = (steal >= _STEAL_PROBABILITY) & (plateau < -_STEAL_SHARE * baseline)
     return Verdict(measured, measured & (reactive >= 0.5), measured & falls)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from scipy import ndimage
 
 from ..dataset.images import open_volume
 from ..derivatives.cvr import cvr_file, read_summary
@@ -50,17 +51,16 @@ class _Figures:
 
     @cached_property
     def cuts(self) -> list[Cut]:
-        """Axial slices across the scan. The middle of the uncoupled tissue, or else of the lesion, is among them."""
-        grid = self.volume(self.has_signal).grid
-
-        def heights(mask: np.ndarray, percentiles: list[int]) -> np.ndarray:
-            return np.percentile(grid.coordinates(np.flatnonzero(mask))[:, 2], percentiles, method="nearest")
-
-        spread = heights(self.has_signal, [10, 30, 50, 70, 90])
+        """Axial slices across the scan. The first is through the thickest uncoupled tissue, or else the lesion."""
+        heights = self.volume(self.has_signal).grid.coordinates(np.flatnonzero(self.has_signal))[:, 2]
+        spread = np.percentile(heights, [10, 30, 50, 70, 90], method="nearest")
         uncoupled, lesion = self.read("uncoupled", "mask").data > 0, (self.qc["matter"] == LESION) & self.has_signal
-        focus = next(mask for mask in (uncoupled & lesion, lesion, uncoupled, self.has_signal) if mask.any())
-        middle = heights(focus, [50])[0]
-        return [Cut(2, z) for z in (middle, *np.delete(spread, np.abs(spread - middle).argmin()))]
+        focus = next(mask for mask in (uncoupled, lesion, self.has_signal) if mask.any())
+        density = ndimage.gaussian_filter(focus.astype(np.float32), 2, mode="constant")[focus]
+        middle = self.volume(focus).grid.coordinates(np.flatnonzero(focus)[[density.argmax()]])[0, 2]
+        return [
+            Cut(2, z) for z in (middle, *sorted(set(np.delete(spread, np.abs(spread - middle).argmin())) - {middle}))
+        ]
 
     def row(self, cuts: list[Cut], titles: list[str]) -> tuple[Figure, list]:
         mean = self.qc["mean"]

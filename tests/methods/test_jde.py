@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from bids_mrfparc.methods import jde
-from bids_mrfparc.methods.asl import BASELINE, PERFUSION, Design, fit_glm
+from bids_mrfparc.methods.asl import BASELINE, PERFUSION, Design, Estimate, fit_glm
 from bids_mrfparc.methods.asl_parcels import response_effects, ward_parcels
 from bids_mrfparc.methods.capnia import end_tidal_levels
-from bids_mrfparc.methods.reactivity import quantities
+from bids_mrfparc.methods.reactivity import judge, quantities
 from bids_mrfparc.simulate.asl import SHAPES, paper_design, simulate_asl
 from tests.asl_study import NORMAL, box_graph
 
@@ -113,3 +113,24 @@ def test_end_tidal_values_come_from_the_peaks_of_the_breaths():
     trace = np.where(times % 5 > 3.5, np.where(on, 47, 39), np.where(on, 30, 0)).astype(float)
     trace[100:150] = np.nan
     assert end_tidal_levels(trace, times, np.array([[60, 180]])) == (39, 47)
+
+
+@pytest.mark.parametrize(
+    ("levels", "sd", "threshold", "steal", "measured"),
+    [
+        pytest.param([0, 0, 10], 0.5, 0.5, 0, True, id="dead"),
+        pytest.param([15, -3, 10], 0.5, 0.5, 1, True, id="steal, whatever BOLD does"),
+        pytest.param([15, 0, 10], 0.5, 0.5, 0, False, id="BOLD responds"),
+        pytest.param([0, 0, 10], 0.5, 5, 0, False, id="noisy parcel"),
+        pytest.param([0, 0, 10], 3, 0.5, 0, False, id="noisy node"),
+        pytest.param([0, -1, 0.5], 0.5, 0.5, 0, False, id="no perfusion"),
+    ],
+)
+def test_a_missing_response_counts_only_where_one_would_have_shown(levels, sd, threshold, steal, measured):
+    def nodes(own, others):
+        return np.array([own, others, others], float)
+
+    estimate = Estimate(nodes(levels, NORMAL), nodes([sd] * 3, [0.5] * 3), *np.ones((3, 3)))
+    verdict = judge(estimate, nodes(0, 1), nodes(steal, 0), nodes(threshold, 0.5), np.ones(3, bool))
+    assert verdict.measured.tolist() == [measured, True, True]
+    assert verdict.reactive.tolist() == [False, True, True]

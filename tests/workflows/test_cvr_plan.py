@@ -132,6 +132,7 @@ FAULTS = {
     "neither a number nor a list": lambda s: update(s.sidecar, PostLabelingDelay=[1, 2]),
     "not a number of seconds": lambda s: update(s.sidecar, RepetitionTimePreparation=4000),
     "milliseconds": lambda s: s.set_events("60000,120000,CO2"),
+    "some may be air": lambda s: s.set_events("0,60,n/a", "60,120,n/a"),
     "no duration": lambda s: s.set_events("60,0,CO2"),
     "were taken on air": lambda s: s.set_events("0,720,CO2"),
     "were taken on CO2": lambda s: s.set_events("1,2,CO2", "5,2,CO2"),
