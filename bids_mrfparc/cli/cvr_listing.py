@@ -7,7 +7,7 @@ from ..workflows.cvr_plan import CvrUnit
 
 def describe_cvr(unit: CvrUnit) -> Iterator[str]:
     run, co2 = unit.run, unit.end_tidal
-    yield f"result: {unit.names.path('*')}"
+    yield f"cvr: {unit.names.path('*')}"
     yield f"  ASL run:      {run.series} ({run.keep.sum()} of {len(run.keep)} volumes kept)"
     yield f"    context:    {run.context_file}"
     yield f"    confounds:  {run.confounds_file or 'none'}"

@@ -13,8 +13,7 @@ from ..methods.jde import ParcelFit
 from ..methods.reactivity import Verdict, quantities
 from ..spaces.grid import Grid, Volume
 from ..spaces.matter import GREY, LESION, WHITE
-from .bundle import Bundle
-from .networks import describe
+from .bundle import Bundle, describe
 from .records import Names, Record
 from .tables import read_frame
 
@@ -71,6 +70,10 @@ def cvr_file(record: Record, ending: str, **entities: str) -> Path:
 
 def read_summary(record: Record) -> pd.DataFrame:
     return read_frame(cvr_file(record, "summary.tsv", desc="tissue"), needed=tuple(SUMMARY))
+
+
+def cvr_tables(record: Record) -> dict[str, pd.DataFrame]:
+    return {"cvr": read_summary(record).assign(warnings=len(record["Warnings"]))}
 
 
 @dataclass(frozen=True)

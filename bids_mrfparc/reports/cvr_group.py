@@ -49,7 +49,7 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
         facts = {
             "Participants": f"{rows['participant_id'].nunique()}, with {len(people)} result{'s' * (len(people) > 1)}"
         }
-        warnings = ["Results with other settings are not pooled. group/group_cvr.json lists the variants."] * several
+        warnings = []
         if flagged := sum(person["warnings"] > 0 for person in people):
             warnings.append(f"{flagged} of {len(people)} results have warnings on their participant's page.")
         title = "Vasoreactivity" + f", variant {variant}" * several

@@ -225,6 +225,7 @@ def _provenance(unit: CvrUnit, settings: Settings) -> dict[str, Any]:
     files += [*unit.matter_maps, *([lesion.file, *lesion.transforms] if lesion else [])]
     return {
         "Sources": [file.uri for file in files if file],
+        "SpatialReference": run.series.uri,
         "Run": {
             "Volumes": len(run.w),
             "SetAsideVolumes": int((run.w == 0).sum()),

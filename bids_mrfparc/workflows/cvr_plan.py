@@ -46,7 +46,7 @@ class CvrUnit:
 def plan_cvr(index: Index, settings: Settings, checking: Callable[[], AbstractContextManager[None]]) -> list[CvrUnit]:
     """One unit for each ASL run with a challenge. If cvr was asked for by name, there must be one."""
     asked, runs = "cvr" in settings.analyses, find_asl(index, settings.selection)
-    if settings.analyses and not asked:
+    if not settings.wants("cvr"):
         return []
     units, without = [], []
     for files in runs:
