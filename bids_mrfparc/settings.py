@@ -7,7 +7,7 @@ from typing import Any
 
 from .errors import InputError
 
-ANALYSES = ("networks", "combo")
+ANALYSES = ("networks", "combo", "cvr")
 METHODS = ("atlas", "liu", "wang", "mrf", "softmrf")  # From the baselines to the best.
 DEFAULT_METHODS = ("atlas", "liu", "mrf", "softmrf")
 STRATEGIES = ("compcor", "compcor-gsr", "36p", "none")
@@ -48,6 +48,7 @@ class Model:
     retention: float = 0.98
     neighbors: int = 6
     liu_confidence: float = 1.5
+    random_seed: int = 0
 
 
 def check_model(model: Model) -> Model:
@@ -92,6 +93,7 @@ class Settings:
     level: str = "participant"
     derivatives: tuple[tuple[str, Path], ...] = ()
     analyses: tuple[str, ...] = ()  # Empty for each that the data allow.
+    cvr_events: Path | None = None
     methods: tuple[str, ...] = DEFAULT_METHODS
     reliability: bool = False
     atlas: str = "Yeo17"

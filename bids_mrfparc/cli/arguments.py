@@ -31,6 +31,7 @@ def make_settings(args: Namespace) -> Settings:
         analyses=tuple(args.analyses),
         reliability=args.reliability,
         combo=ComboOptions(not args.no_combo_gsr, args.ecs_column, args.ecs_radius),
+        cvr_events=args.cvr_events,
         atlas=args.atlas,
         atlas_labels=args.atlas_labels,
         task_networks=dict(args.task_networks),
@@ -44,7 +45,9 @@ def make_settings(args: Namespace) -> Settings:
         ),
         lesion=LesionOptions(args.lesion, args.lesion_dir, tuple(args.lesion_labels), args.lesion_dilate),
         denoising=Denoising(args.denoise, (low, high), args.smoothing, args.fd_thresh, args.dummy_scans, args.min_time),
-        model=check_model(Model(args.beta, args.sweeps, args.retention, args.neighbors, args.liu_confidence)),
+        model=check_model(
+            Model(args.beta, args.sweeps, args.retention, args.neighbors, args.liu_confidence, args.random_seed)
+        ),
         running=Running(
             nprocs=cpus // threads,
             omp_nthreads=threads,

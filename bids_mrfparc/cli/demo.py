@@ -30,14 +30,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     print(f"Simulating {args.patients} patients in {bids}", file=sys.stderr, flush=True)
     with prepared(omp_nthreads=1):
+        from ..simulate.asl import add_asl_run
         from ..simulate.cohort import simulate_cohort
 
         try:
-            labels = list(simulate_cohort(bids, args.patients))
+            patients = simulate_cohort(bids, args.patients)
+            add_asl_run(bids, "01", patients["01"])
         except OSError as error:
             parser.error(f"{output} cannot be written to: {error.strerror}.")
         for level in ("participant", "group"):
-            if code := run([str(bids), str(output), level, "--reliability", "--participant-label", *labels]):
+            if code := run([str(bids), str(output), level, "--reliability", "--participant-label", *patients]):
                 return code
     print(f"Open the report: {output / 'group.html'}")
     return 0

@@ -31,7 +31,9 @@ def run_group(settings: Settings, display: Display) -> int:
         if settings.running.dry_run:
             display.show("\n".join(str(result.record.path) for result in cohort.results))
             return int(bool(left_out))
-        text = methods_text((result.record for result in cohort.results), group=True)
+        text = methods_text(
+            (result.record for result in cohort.results), group=len(cohort.of("cvr")) < len(cohort.results)
+        )
         write_group(settings.output_dir, cohort, text)
         write_citation(settings.output_dir, text)
         display.say(f"Group tables of {len(cohort.participants)} participants: {settings.output_dir / 'group'}")

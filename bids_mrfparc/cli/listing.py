@@ -9,12 +9,17 @@ from ..workflows.combo_plan import ComboUnit
 from ..workflows.networks_plan import Unit
 from ..workflows.plan import Plan
 from ..workflows.session import Session
+from .cvr_listing import describe_cvr
 
 
 def describe_plan(plan: Plan) -> str:
     state = "would fail in part" if plan.setbacks else "ready" if plan.has_work else "nothing selected"
     lines = [f"sub-{plan.participant}: {'would fail' if plan.faults else state}"]
-    for described in (*map(_describe_networks, plan.units), *map(_describe_combo, plan.combos)):
+    for described in (
+        *map(_describe_networks, plan.units),
+        *map(_describe_combo, plan.combos),
+        *map(describe_cvr, plan.cvr),
+    ):
         lines += [f"  {line}" for line in described]
     for note in dict.fromkeys(plan.notes):
         lines.append(f"  {'warning' if note.level >= logging.WARNING else 'note'}: {note.text}")

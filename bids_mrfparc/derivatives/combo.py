@@ -28,6 +28,8 @@ SNR = {
     "signal": "The variance of the region's mean series that the approach uses.",
     "noise": "The rest of its variance, after drift, motion and the other conditions.",
     "snr": "Signal over noise.",
+    "uncoupled_share": "Share of the atlas's region where the vessels do not react. BOLD may miss function there.",
+    "cvr_measured_share": "Share of that region where this could be measured.",
 }
 ROC = {
     "map": "The map that is compared with stimulation.",
@@ -75,6 +77,7 @@ class ComboResult:
                 ("roc", contrast.roc, ROC, "Each map against electrical stimulation."),
             ):
                 if rows:
+                    columns = {column: text for column, text in columns.items() if column in rows[0]}
                     table = {column: [row[column] for row in rows] for column in columns}
                     path = self.names.path(f"{suffix}.tsv", contrast=label)
                     bundle.table(path, table, Description=description, **contrast.facts, **describe(columns))

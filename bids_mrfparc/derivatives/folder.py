@@ -29,6 +29,7 @@ _IGNORED = (
     "*_statmap.*",
     "*_snr.*",
     "*_roc.*",
+    "perf",  # It names no derivative there, not even a mask.
 )
 
 _README = """\
@@ -38,6 +39,7 @@ This is research software, not a medical device.
 Start with sub-<label>.html for a participant, or group.html for the cohort.
 In sub-<label>/func, *_dseg.nii.gz holds the labels and *_dseg.tsv their names and measures.
 Label 0 inside a lesion means "not assessed", never "no function".
+In sub-<label>/perf, *_desc-uncoupled_mask.nii.gz marks where the vessels do not react, so that BOLD may miss function.
 logs/CITATION.md describes the methods.
 """
 

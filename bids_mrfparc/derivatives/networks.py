@@ -30,6 +30,8 @@ MEASURES = {
     "near_lesion_ml": "The network's volume within 10 mm of the lesion.",
     "shift_near_mm": "Mean distance of its voxels from the atlas's network, within 20 mm of the lesion.",
     "shift_far_mm": "The same, farther from the lesion.",
+    "uncoupled_share": "Share of the network where the vessels do not react to CO2. BOLD may miss function there.",
+    "cvr_measured_share": "Share of the network where that could be measured.",
     "confidence": "Mean probability of the label among the network's voxels.",
     "split_half_dice": "Dice between fits to the two halves of the data. Stability, not accuracy: the atlas gets 1.",
     "heldout_homogeneity": "Mean correlation between two of its voxels, in the half of the data that was not fitted.",

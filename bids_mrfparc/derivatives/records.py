@@ -11,8 +11,10 @@ from typing import Any
 from ..dataset.names import Entities, join_entities
 from ..dataset.sidecars import read_json
 from ..errors import refusal
-from ..settings import ANALYSES
 from .files import write_json
+
+# By how their records' names end. The sidecars of the cvr maps already end in cvr.
+_ANALYSES = {"networks": "networks", "combo": "combo", "vasoreactivity": "cvr"}
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Record:
 
     @property
     def analysis(self) -> str:
-        return self.path.stem.rpartition("_")[2]
+        return _ANALYSES[self.path.stem.rpartition("_")[2]]
 
     @property
     def names(self) -> Names:
@@ -74,7 +76,7 @@ class Record:
 def read_records(output_dir: Path, participant: str) -> list[Record]:
     """A participant's records, complete or not."""
     folder = output_dir / f"sub-{participant}"
-    patterns = [f"{parent}/sub-*_{analysis}.json" for analysis in ANALYSES for parent in ("*", "ses-*/*")]
+    patterns = [f"{parent}/sub-*_{suffix}.json" for suffix in _ANALYSES for parent in ("*", "ses-*/*")]
     return [Record(output_dir, path, read_json(path)) for p in patterns for path in sorted(folder.glob(p))]
 
 

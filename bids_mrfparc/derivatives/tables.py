@@ -16,7 +16,7 @@ _WHOLE = {"index", "n_voxels", "variant", "n", "lost_networks", "warnings", "tru
 _TEXT = {
     *("participant_id", "session", "task", "run", "source", "method", "baseline", "measure", "unit"),
     *("name", "color", "condition", "part", "side", "networks", "independent", "note", "outlier_in"),
-    *("map", "scope", "region", "no_better_than_noise"),
+    *("map", "scope", "region", "no_better_than_noise", "tissue"),
 }
 _NEEDED = {
     "dseg": ("index", "name", "color", "n_voxels", "cohesion", "retention", "fragmentation", "coverage"),

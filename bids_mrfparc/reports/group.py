@@ -7,13 +7,14 @@ from typing import Any
 from ..dataset.sidecars import read_json
 from ..derivatives.tables import GROUP_RECORD
 from ..errors import refusal
-from . import combo_group, networks_group
+from . import combo_group, cvr_group, networks_group
 from .page import Section, paragraphs, save_pictures, write_page
 
 # Each analysis makes its own sections from the group's tables.
 SECTIONS: list[Callable[[Path, dict[str, Any]], list[Section]]] = [
     networks_group.group_sections,
     combo_group.group_sections,
+    cvr_group.group_sections,
 ]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..derivatives.records import Record, finished_records
-from . import combo, networks
+from . import combo, cvr, networks
 from .methods_text import methods_text
 from .page import Section, paragraphs, save_pictures, write_page
 
@@ -12,6 +12,7 @@ from .page import Section, paragraphs, save_pictures, write_page
 SECTIONS: dict[str, Callable[[Record], Section]] = {
     "networks": networks.participant_section,
     "combo": combo.participant_section,
+    "cvr": cvr.participant_section,
 }
 
 

@@ -11,12 +11,17 @@ import numpy as np
 import pandas as pd
 
 from ..dataset.names import join_entities
+from ..derivatives.cvr import cvr_tables
 from ..derivatives.records import Record, finished_records
 from ..derivatives.tables import combo_tables, network_tables
 from ..errors import InputError
 from ..settings import ANALYSES, Selection
 
-READERS: dict[str, Callable[[Record], dict[str, pd.DataFrame]]] = {"networks": network_tables, "combo": combo_tables}
+READERS: dict[str, Callable[[Record], dict[str, pd.DataFrame]]] = {
+    "networks": network_tables,
+    "combo": combo_tables,
+    "cvr": cvr_tables,
+}
 
 
 @dataclass

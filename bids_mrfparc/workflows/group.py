@@ -11,6 +11,7 @@ from ..derivatives.files import staging, write_json
 from ..derivatives.tables import GROUP_RECORD
 from .cohort import Cohort, Result
 from .group_combo import summarise_combo
+from .group_cvr import summarise_cvr
 from .group_maps import write_maps
 from .group_networks import summarise_networks
 from .group_tables import STATS, Contribution, Table
@@ -18,6 +19,7 @@ from .group_tables import STATS, Contribution, Table
 SUMMARIES: dict[str, Callable[[list[Result]], Contribution]] = {
     "networks": summarise_networks,
     "combo": summarise_combo,
+    "cvr": summarise_cvr,
 }
 
 

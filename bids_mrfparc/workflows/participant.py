@@ -12,6 +12,7 @@ from ..spaces.atlas import Atlas, open_atlas
 from .combo import gather_combo
 from .combo_plan import ComboUnit
 from .combo_signals import correlate_run, find_regions, measure_variances
+from .cvr import add_cvr_steps
 from .networks import gather_result, map_networks
 from .networks_plan import Unit
 from .output import write_results
@@ -20,6 +21,7 @@ from .provenance import describe_combo, describe_networks
 from .signals import clean_run, join_runs
 from .step import add_step, node_name
 from .tasks import measure_concordance
+from .uncoupled import add_uncoupled
 from .wiring import BASE_GB, Wiring
 
 WRITE, REPORT = "write", "report"
@@ -32,8 +34,16 @@ def init_participant_wf(plan: Plan, settings: Settings, atlas: Atlas) -> Workflo
     def wiring(unit: Unit | ComboUnit) -> Wiring:
         return Wiring(workflow, unit.session, unit.grid, settings, atlas, whole)
 
-    results = [_add_networks(wiring(unit), unit, settings, atlas) for unit in plan.units]
-    results += [_add_combo(wiring(unit), unit, settings, atlas) for unit in plan.combos]
+    cvr = [(unit.names.source.get("ses"), add_cvr_steps(workflow, unit, settings)) for unit in plan.cvr]
+
+    def linked(result: Node, names: Names) -> Node:
+        if visit := [node for session, node in cvr if session == names.source.get("ses")]:
+            return add_step(workflow, f"uncoupled_{result.name}", add_uncoupled, result=result, cvr=visit)
+        return result
+
+    results = [linked(_add_networks(wiring(unit), unit, settings, atlas), unit.names) for unit in plan.units]
+    results += [linked(_add_combo(wiring(unit), unit, settings, atlas), unit.names) for unit in plan.combos]
+    results += [node for _, node in cvr]
     where: dict[str, Any] = {"output_dir": settings.output_dir, "participant": plan.participant}
     # One node writes everything, so that a participant who fails anywhere gets no output.
     written = add_step(workflow, WRITE, write_results, results=results, planning=plan.notes, **where)

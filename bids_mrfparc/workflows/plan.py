@@ -16,6 +16,7 @@ from ..settings import Settings
 from ..spaces.atlas import Atlas
 from ..spaces.templates import BUNDLED_SPACE, reachable
 from .combo_plan import ComboUnit, plan_combo
+from .cvr_plan import CvrUnit, plan_cvr
 from .networks_plan import Unit, plan_networks
 from .session import open_session
 
@@ -25,13 +26,14 @@ class Plan:
     participant: str
     units: list[Unit] = field(default_factory=list)
     combos: list[ComboUnit] = field(default_factory=list)
+    cvr: list[CvrUnit] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)  # With any of these, the participant gets no output.
     setbacks: list[str] = field(default_factory=list)  # Faults that cost only the part that needs the file.
 
     @property
     def has_work(self) -> bool:
-        return bool(self.units or self.combos)
+        return bool(self.units or self.combos or self.cvr)
 
     @contextmanager
     def checking(self) -> Iterator[None]:
@@ -47,7 +49,14 @@ def plan_participant(datasets: list[Dataset], participant: str, settings: Settin
     """A plan with no work and no faults means that the selection leaves the participant out."""
     plan = Plan(participant)
     with collect_notes() as plan.notes, plan.checking():
-        _plan_bold(plan, Index(datasets, participant), settings, atlas)
+        index = Index(datasets, participant)
+        with collect_notes() as cvr_notes:  # Apart, or the BOLD results would carry them too.
+            plan.cvr = plan_cvr(index, settings, plan.checking)
+        only_asl = not settings.analyses and (plan.cvr or plan.faults) and not index.query(suffix="bold")
+        if (settings.wants("networks") or settings.wants("combo")) and not only_asl:
+            with plan.checking():
+                _plan_bold(plan, index, settings, atlas)
+        plan.notes += cvr_notes
     return plan
 
 

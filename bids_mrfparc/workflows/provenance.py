@@ -26,7 +26,7 @@ _LIBRARIES = ("nipype", "nibabel", "numpy", "scipy", "numba", "nilearn", "pybids
 def describe_networks(unit: Unit, atlas: Atlas, settings: Settings) -> dict[str, Any]:
     runs = [*unit.runs, *(run for run, _ in unit.session.mapped)]
     described = _describe(runs, unit.session, unit.grid, atlas, settings, settings.denoising)
-    described["Settings"] |= vars(settings.model)
+    described["Settings"] |= {name: value for name, value in vars(settings.model).items() if name != "random_seed"}
     return described
 
 
@@ -89,10 +89,10 @@ def _describe(
             "lesion_dilate": settings.lesion.dilate,
             "task_networks": {name: list(networks) for name, networks in sorted(settings.task_networks.items())},
         },
-        "Versions": _versions(),
+        "Versions": versions(),
     }
 
 
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     return {"bids-mrfparc": __version__, "python": platform.python_version()} | {n: version(n) for n in _LIBRARIES}
