@@ -59,8 +59,9 @@ for run in ("sub-forrest_task-oneback", "sub-decnef_task-perception_run-1", "sub
 table = pd.DataFrame(rows)
 means = table.groupby("percent")[MAPS].mean()
 print(table.query("percent == 0.1").round(3), means.round(3), sep="\n")
-verdict("combo's mean AUC at 0.1%", means.loc[0.1, "combo"], low=0.9)
-verdict("its lead over the better part", means.loc[0.1, "combo"] - means.loc[0.1, MAPS[:2]].max(), low=0)
+for run, row in [*table.query("percent == 0.1").set_index("run").iterrows(), ("mean", means.loc[0.1])]:
+    verdict(f"{run}: combo's AUC at 0.1%", row["combo"], low=0.9)
+    verdict("  its lead over the better part", row["combo"] - max(row["task"], row["spontaneous"]), low=0)
 
 if sys.argv[1:]:
     figure = Figure((5.5, 3.4), layout="constrained")

@@ -30,6 +30,8 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
             os.environ.update(dict.fromkeys(("NIPYPE_NO_ET", "NO_ET"), "1"))
             os.environ.update(dict.fromkeys(_THREADS, str(omp_nthreads)))
             os.environ["NIPYPE_CONFIG_DIR"] = scratch
+            if os.path.expanduser("~") == "~":  # noqa: PTH111 (pathlib raises for an unknown user, as in pybids)
+                os.environ["HOME"] = scratch
             if os.environ.setdefault("MPLCONFIGDIR", scratch) == scratch:
                 for fonts in _FONT_CACHE.glob("fontlist*.json"):
                     shutil.copyfile(fonts, Path(scratch, fonts.name))

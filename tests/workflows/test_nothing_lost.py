@@ -140,6 +140,13 @@ def test_a_signal_to_the_job_stops_its_workers(study, tmp_path, number):
         assert not list(scratch.iterdir())
 
 
+def test_an_unknown_user_without_a_home_can_run(study):
+    unknown = "import pwd, sys; pwd.getpwuid = {}.__getitem__; from bids_mrfparc.cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", unknown, study.root, study.out, "participant", "--no-report"]
+    done = subprocess.run(command, env={"PYTHONPATH": os.environ.get("PYTHONPATH", "")}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_run_tries_no_connection_and_needs_no_home(empty, tmp_path):
     empty.add_run("sub-01_task-motor", "MNI152NLin2009cAsym", task_percent=1.5)
     (home := tmp_path / "home").mkdir()
