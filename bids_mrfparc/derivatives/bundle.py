@@ -61,8 +61,9 @@ class Bundle:
             metadata = {"Resolution": " x ".join(f"{zoom:.3g}" for zoom in domain.zooms) + " mm", **metadata}
         else:
             metadata = {"Density": f"{domain.n_vertices:,} vertices in each hemisphere", **metadata}
-        # Each hemisphere's file gets a sidecar, and so does the table that they share.
-        for name in dict.fromkeys([stem.name, *(path.name.partition(".")[0] for path in written)]):
+        # Each hemisphere's file gets a sidecar, and so does the table that their labels share.
+        shared = [stem.name] if stem.name.endswith("_dseg") else []
+        for name in dict.fromkeys([*shared, *(path.name.partition(".")[0] for path in written)]):
             self.sidecar(stem.with_name(name), **metadata)
 
     def _add(self, path: Path) -> Path:

@@ -29,6 +29,8 @@ _IGNORED = (
     "*_statmap.*",
     "*_snr.*",
     "*_roc.*",
+    "*_space-fs*",  # Maps on a surface.
+    "/tpl-fs*",
     "perf",  # It names no derivative there, not even a mask.
 )
 

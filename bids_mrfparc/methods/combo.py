@@ -88,8 +88,8 @@ def task_weight(robustness: float) -> float:
 
 
 def to_peak(values: np.ndarray, healthy: np.ndarray) -> np.ndarray:
-    """Scaled so that the largest value outside the lesion is 1."""
-    return values / (values[healthy].max(initial=0) or 1)
+    """Scaled so that the largest value outside the lesion is 1. None inside it is larger."""
+    return np.minimum(values / (values[healthy].max(initial=0) or 1), 1)
 
 
 def blend(

@@ -51,7 +51,8 @@ def test_each_condition_gets_its_maps_from_one_reading(cohort):
         assert sidecar["Robustness"] == pytest.approx(healthy[healthy > healthy.mean() + 2 * healthy.std()].mean())
         weight = min(sidecar["Robustness"], 6) / 12
         expected = weight * task / healthy.max() + (1 - weight) * spontaneous / spontaneous[~LESION].max()
-        np.testing.assert_allclose(blend, expected, atol=1e-5)
+        np.testing.assert_allclose(blend[~LESION], expected[~LESION], atol=1e-5)
+        assert blend.max() <= 1
         assert not sidecar["NoBetterThanNoise"]
         area = patient().motor_areas[condition]
         assert all(statmap(outcome, name, condition)[area].mean() > 0.3 for name in ("combo", "restcombo"))
