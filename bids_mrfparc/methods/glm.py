@@ -1,10 +1,10 @@
-"""Task responses, with nilearn's design matrices and noise model."""
+"""Task responses, with nilearn's design matrices and its AR(1) noise model."""
 
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from .signals import blocks
 
@@ -55,19 +55,41 @@ def estimable(design: np.ndarray, column: int) -> bool:
 
 
 def z_scores(series: np.ndarray, keep: np.ndarray, design: np.ndarray, columns: list[int]) -> np.ndarray:
-    """(columns, nodes) z of each column's response, under AR(1) noise. Flat series get 0."""
-    from nilearn.glm import compute_contrast
-    from nilearn.glm.first_level import run_glm
+    """(columns, nodes) z of each column's response, under AR(1) noise. Flat series get 0.
 
-    z, dof = np.zeros((len(columns), len(series)), np.float32), len(design) - int(np.linalg.matrix_rank(design))
-    for rows in blocks(len(series), series.shape[1] // 8):
-        data = series[rows][:, keep].T.astype(np.float64)
-        varies = np.ptp(data, axis=0) > 0
-        if columns and varies.any():
-            fit = run_glm(data[:, varies], design, noise_model="ar1")
-            for row, contrast in zip(z, np.eye(design.shape[1])[columns], strict=True):
-                row[rows][varies] = t_to_z(compute_contrast(*fit, contrast, stat_type="t").stat(), dof)
-    return z
+    This is nilearn's `run_glm` with its coefficients in steps of 0.01, but keeps no residuals or fitted models.
+    """
+    t, kept = np.zeros((len(columns), len(series))), np.flatnonzero(keep)
+    basis = linalg.orth(design)
+    dof, steps = len(design) - basis.shape[1], _autocorrelation_steps(series, kept, basis)
+    for step in np.unique(steps[np.isfinite(steps)]) if columns else []:
+        nodes, model = np.flatnonzero(steps == step), _whiten(design.T, step / 100).T
+        basis, contrasts = linalg.orth(model), np.linalg.pinv(model)[columns]
+        directions = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True) @ basis
+        for rows in blocks(len(nodes), len(kept)):
+            data = _whiten(series[nodes[rows]].take(kept, axis=1), step / 100)
+            fitted = data @ basis
+            variance = np.maximum(np.vecdot(data, data) - np.vecdot(fitted, fitted), 1e-30) / dof
+            t[:, nodes[rows]] = directions @ fitted.T / np.sqrt(variance)
+    return t_to_z(t, dof).astype(np.float32)
+
+
+def _autocorrelation_steps(series: np.ndarray, kept: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The Yule-Walker coefficient of each series' residual, in whole hundredths. NaN for a flat series."""
+    steps, n = np.empty(len(series)), len(kept)
+    for rows in blocks(len(series), n):
+        residual = series[rows].take(kept, axis=1).astype(np.float64)
+        residual -= residual[:, :1].copy()
+        residual -= (residual @ basis) @ basis.T
+        with np.errstate(invalid="ignore"):
+            steps[rows] = np.vecdot(residual[:, 1:], residual[:, :-1]) / np.vecdot(residual, residual) * n / (n - 1)
+    return np.trunc(100 * steps)
+
+
+def _whiten(series: np.ndarray, rho: float) -> np.ndarray:
+    whitened = series.astype(np.float64)
+    whitened[:, 1:] -= rho * whitened[:, :-1]
+    return whitened
 
 
 def t_to_z(t: np.ndarray, dof: int) -> np.ndarray:
