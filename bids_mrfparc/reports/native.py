@@ -1,0 +1,99 @@
+"""The section that shows a result on the participant's own T1w."""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..dataset.images import open_image, stream_volumes
+from ..dataset.names import File
+from ..derivatives.files import read_rows
+from ..derivatives.native import is_map
+from ..derivatives.records import Record
+from ..spaces.grid import Volume
+from .page import Section, draw
+from .slices import Cut, Palette, lesion_cuts, motor_cuts, overlay, slice_row
+
+_STRONGEST_PERCENT = 5
+
+
+class _Figures:
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.maps = [File.parse(record.path.with_name(n)) for n in record["Files"] if is_map(n) and "_space-T1w_" in n]
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        with np.load(self.record.path.with_name(Path(self.record["Native"]["Backdrop"]).name)) as arrays:
+            return dict(arrays)
+
+    def upright(self, data: np.ndarray, affine: np.ndarray) -> Volume:
+        return Volume.of(data, self.arrays["upright"] @ affine)
+
+    def read(self, file: File) -> Volume:
+        """Of several volumes, each voxel's largest value."""
+        image = open_image(file.path)
+        return self.upright(reduce(np.maximum, stream_volumes(image)), image.affine)
+
+    @cached_property
+    def lesion(self) -> Volume:
+        return self.upright(self.arrays["lesion"], self.arrays["affine"])
+
+    @cached_property
+    def cuts(self) -> list[Cut]:
+        return [*lesion_cuts(self.lesion), *motor_cuts(), Cut(2, 4)][:4]
+
+    def row(self, file: File) -> tuple[Figure, list]:
+        title = ", ".join(file.pick("contrast", "desc").values())
+        backdrop = self.upright(self.arrays["t1w"], self.arrays["affine"])
+        return slice_row(self.cuts, [title] + [""] * (len(self.cuts) - 1), backdrop, self.lesion)
+
+    def labels(self, files: list[File]) -> Iterator[Figure]:
+        for file in files:
+            rows = read_rows(file.path.with_name(file.path.name.replace(".nii.gz", ".tsv")))
+            palette = Palette(np.array([int(row["index"]) for row in rows]), [row["color"] for row in rows])
+            volume, (figure, axes) = self.read(file), self.row(file)
+            for ax, cut in zip(axes, self.cuts, strict=True):
+                overlay(ax, cut, palette.paint(cut.sample(volume), 0.75))
+            yield figure
+
+    def values(self, files: list[File]) -> Iterator[Figure]:
+        for file in files:
+            volume, (figure, axes) = self.read(file), self.row(file)
+            low, high, mapped = 0.0, 1.0, volume.data[np.isfinite(volume.data) & (volume.data != 0)]
+            if file.suffix == "statmap" and len(mapped):
+                low, high = np.maximum(np.percentile(mapped, [100 - _STRONGEST_PERCENT, 100]), 0)
+            for ax, cut in zip(axes, self.cuts, strict=True):
+                shown = np.ma.masked_less_equal(cut.sample(volume), low)
+                overlay(ax, cut, shown, cmap="autumn", vmin=low, vmax=high, alpha=0.8)
+            axes[-1].set_title(f"red {low:.2g}, yellow {high:.2g}", color="white", fontsize=9, pad=3)
+            yield figure
+
+
+def native_sections(records: list[Record]) -> list[Section]:
+    return [_section(record) for record in records if "Native" in record.content]
+
+
+def _section(record: Record) -> Section:
+    figures = _Figures(record)
+    labels = [file for file in figures.maps if file.suffix == "dseg" and file.get("desc") != "inlesion"]
+    labels = [file for file in labels if file.get("desc") == record.main_method] if len(labels) > 1 else labels
+    probabilities = [file for file in figures.maps if file.suffix == "probseg"]
+    statistics = [file for file in figures.maps if file.suffix == "statmap"]
+    # A condition with no combo map, such as the foot, shows its task map.
+    combined = {file.get("contrast") for file in statistics if file.get("desc") == "combo"}
+    statistics = [f for f in statistics if f.get("desc") == "combo" or f.get("contrast") not in combined]
+    pictures = [
+        (labels, figures.labels, "labels", "The labels. The lesion has none, because it was not assessed."),
+        (probabilities, figures.values, "probabilities", "The probability; among networks, that of the likeliest."),
+        (statistics, figures.values, "maps", f"The strongest {_STRONGEST_PERCENT}% of each map, which is no test."),
+    ]
+    context = {
+        name: draw(f"native{name}", caption, lambda make=make, files=files: make(files), wide=True)  # type: ignore[misc]
+        for files, make, name, caption in pictures
+        if files
+    }
+    facts = {"T1w": record["Native"]["T1w"].rpartition("/")[2], "Maps in space-T1w": str(len(figures.maps))}
+    return Section(f"On the T1w: {record.analysis} ({record.title})", "native.html", context, [], facts)

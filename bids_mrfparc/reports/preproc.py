@@ -1,0 +1,62 @@
+"""The section on scans that were preprocessed here, and what the methods text needs to know of them."""
+
+import re
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..derivatives.preproc import products_behind
+from ..derivatives.records import Record
+from ..spaces.grid import Volume
+from .page import Section, draw
+from .slices import Cut, extent, lesion_cuts, slice_row
+
+NO_FIELD_MAP = (
+    "There was no field-map correction, so the functional images can be several mm off near the sinuses and ear "
+    "canals. If there is time, preprocess with fMRIPrep."
+)
+_CUTS = Cut(2, -12), Cut(2, 12), Cut(2, 50), Cut(1, -22), Cut(1, -60)
+
+
+def preproc_sections(records: Iterable[Record]) -> list[Section]:
+    products = products_behind(records)
+    if not products:
+        return []
+    context: dict[str, Any] = {}
+    for product in products:
+        for i, check in enumerate(product["Checks"]):
+            fit = "".join(f" {_words(name)}: {value:.2f}." for name, value in check["Fit"].items())
+            picture = draw("alignment", f"{check['Title']}.{fit}", partial(_contours, product["Pictures"], i), True)
+            picture.name += f"{len(context) + 1}panel"
+            context[picture.name] = picture
+    runs = [product for product in products if product["Kind"] in ("bold", "asl")]
+    warnings = [*(text for product in products for text in product["Warnings"]), *[NO_FIELD_MAP] * bool(runs)]
+    facts = {"Lesion": "registered to the T1w"}
+    if runs:
+        facts = {
+            "Template": ", ".join(sorted({run["Space"] for run in runs})),
+            "Registered through": "the T1w" if all(run["HasT1w"] for run in runs) else "the mean functional image",
+            "Slice timing": f"corrected in {sum(run['SliceTimingCorrected'] for run in runs)} of {len(runs)} runs",
+        }
+    return [Section("Preprocessing", "preproc.html", context, list(dict.fromkeys(warnings)), facts)]
+
+
+def _contours(path: Path, i: int) -> Figure:
+    with np.load(path) as arrays:
+        shown: Any = {n: Volume.of(arrays[f"{n}{i}"], arrays["affine"]) for n in ("image", "brain", "white", "lesion")}
+    cuts = [*lesion_cuts(shown["lesion"])[:1], *_CUTS][: len(_CUTS)]
+    figure, axes = slice_row(cuts, [""] * len(cuts), shown["image"], shown["lesion"])
+    figure.set_size_inches(1.4 * figure.get_size_inches())
+    for ax, cut in zip(axes, cuts, strict=True):
+        for name, color in (("brain", "red"), ("white", "yellow")):
+            if (inside := cut.sample(shown[name], smooth=True)).max() > 0.5:
+                ax.contour(inside, [0.5], colors=color, linewidths=0.6, extent=extent(cut), origin="lower")
+    return figure
+
+
+def _words(name: str) -> str:
+    return re.sub("(?<=.)([A-Z])", r" \1", name).capitalize()

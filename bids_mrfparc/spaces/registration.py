@@ -1,0 +1,98 @@
+"""Calls antsRegistration, which ANTsPy ships. ANTsPy is imported only when a registration runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nibabel as nib
+import numpy as np
+from nitransforms.io.itk import ITKLinearTransform
+
+from .grid import Volume
+
+
+class RegistrationError(RuntimeError):
+    """ANTs gave up, as it does when the images do not overlap."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """In antsRegistration's words. `iterations`, `voxel_mm` and `sigma_mm` have one entry for each level."""
+
+    transform: str
+    metric: str  # with {} for the two images
+    iterations: str
+    voxel_mm: tuple[float, ...]
+    sigma_mm: tuple[float, ...]
+    tolerance: float = 1e-6
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Masks say which voxels count in the cost."""
+
+    fixed: Volume
+    moving: Volume
+    fixed_mask: np.ndarray | None = None
+    moving_mask: np.ndarray | None = None
+
+
+def register_linear(pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int) -> np.ndarray:
+    """The matrix that maps RAS points of the fixed image to the moving one."""
+    with TemporaryDirectory(prefix="mrfparc-") as folder:
+        _run(Path(folder), pair, stages, start, seed, composite=False)
+        return ITKLinearTransform.from_filename(Path(folder, "out0GenericAffine.mat")).to_ras()
+
+
+def register_warp(pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int) -> tuple[bytes, bytes]:
+    """The content of two ITK .h5 files: one moves the moving image onto the fixed one, the other back."""
+    with TemporaryDirectory(prefix="mrfparc-") as folder:
+        _run(Path(folder), pair, stages, start, seed, composite=True)
+        return Path(folder, "outComposite.h5").read_bytes(), Path(folder, "outInverseComposite.h5").read_bytes()
+
+
+def shift_between(fixed: Volume, moving: Volume) -> np.ndarray:
+    """The translation from one image's centre of mass to the other's."""
+    return nib.affines.from_matvec(np.eye(3), centre_of_mass(moving) - centre_of_mass(fixed))
+
+
+def centre_of_mass(volume: Volume) -> np.ndarray:
+    nodes = np.flatnonzero(volume.data > 0)
+    return np.average(volume.grid.coordinates(nodes), axis=0, weights=volume.data.flat[nodes])
+
+
+def _run(folder: Path, pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int, composite: bool) -> None:
+    import ants
+
+    def save(name: str, data: np.ndarray | None, like: Volume) -> str:
+        if data is None or (data.dtype == bool and data.all()):
+            return "NA"
+        nib.Nifti1Image(data.astype(np.float32), like.grid.affine).to_filename(folder / f"{name}.nii")
+        return str(folder / f"{name}.nii")
+
+    images = f"{save('fixed', pair.fixed.data, pair.fixed)},{save('moving', pair.moving.data, pair.moving)}"
+    masks = f"{save('in_fixed', pair.fixed_mask, pair.fixed)},{save('in_moving', pair.moving_mask, pair.moving)}"
+    _save_start(folder / "start.mat", start, centre_of_mass(pair.fixed))
+    arguments = ["--dimensionality", "3", "--float", "1", "--collapse-output-transforms", "1"]
+    arguments += ["--random-seed", str(seed % (2**31 - 1) + 1)]  # To ANTs, 0 means the clock.
+    arguments += ["--initial-moving-transform", str(folder / "start.mat"), "--masks", f"[{masks}]"]
+    arguments += ["--output", str(folder / "out"), "--write-composite-transform", str(int(composite))]
+    for stage in stages:
+        arguments += ["--transform", stage.transform, "--metric", stage.metric.format(images)]
+        arguments += ["--convergence", f"[{stage.iterations},{stage.tolerance},8]"]
+        shrink = (max(1, int(mm / pair.fixed.grid.zooms.min() + 0.5)) for mm in stage.voxel_mm)
+        arguments += ["--shrink-factors", "x".join(map(str, shrink))]
+        arguments += ["--smoothing-sigmas", "x".join(map(str, stage.sigma_mm)) + "mm"]
+    try:
+        ants.registration(arguments, None)
+    except RuntimeError as error:
+        raise RegistrationError(str(error)) from None
+
+
+def _save_start(path: Path, matrix: np.ndarray, centre: np.ndarray) -> None:
+    """ANTs turns the head about the centre of its first transform, which must not be a far-off origin."""
+    about = nib.affines.from_matvec(np.eye(3), centre)
+    transform = ITKLinearTransform.from_ras(np.linalg.inv(about) @ matrix @ about)
+    transform.structarr["offset"] = centre * [-1, -1, 1]
+    transform.to_filename(path)

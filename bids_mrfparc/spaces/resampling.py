@@ -1,0 +1,93 @@
+"""Interpolates volumes at points that any chain of transforms gives."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+
+from .grid import Grid, Volume, bounding_box
+from .transforms import PointMap
+
+_CHUNK = 2**19
+
+
+def box_grid(low: Sequence[float] | np.ndarray, high: Sequence[float] | np.ndarray, mm: float) -> Grid:
+    """Cubic voxels along the world's axes, from one corner to the other."""
+    shape = np.floor(np.subtract(high, low) / mm + 1e-3).astype(int) + 1
+    return Grid.of(tuple(shape), from_matvec(mm * np.eye(3), low))
+
+
+def grid_around(mask: Volume, mm: float, margin_mm: float) -> Grid:
+    """A `box_grid` that holds a mask, which must not be empty."""
+    points = mask.grid.coordinates(np.flatnonzero(mask.data))
+    return box_grid(np.floor(points.min(axis=0) - margin_mm), points.max(axis=0) + margin_mm, mm)
+
+
+def crop(volume: Volume, mask: np.ndarray, margin_mm: float) -> Volume:
+    """The part of a volume around a mask, on the same voxels."""
+    margins = np.ceil(margin_mm / volume.grid.zooms).astype(int)
+    box = tuple(slice(max(0, s.start - m), s.stop + m) for s, m in zip(bounding_box(mask), margins, strict=True))
+    return Volume.of(volume.data[box], volume.grid.affine @ from_matvec(np.eye(3), [side.start for side in box]))
+
+
+def moved(volume: Volume, matrix: np.ndarray) -> Volume:
+    """The same voxels, with every point at `matrix` times where it was."""
+    return Volume.of(volume.data, matrix @ volume.grid.affine)
+
+
+def linear_map(matrix: np.ndarray) -> PointMap:
+    return lambda points: apply_affine(matrix, points)
+
+
+def chunks(indices: np.ndarray) -> Iterator[np.ndarray]:
+    """Parts small enough that their coordinates take little memory."""
+    return (indices[start : start + _CHUNK] for start in range(0, len(indices), _CHUNK))
+
+
+def sample(volume: Volume, points: np.ndarray, order: int = 1, outside: float | None = 0.0) -> np.ndarray:
+    """Values at (n, 3) points in mm. Beyond the volume they are `outside`, or the edge's if that is None."""
+    data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
+    values = ndimage.map_coordinates(data, volume.grid.position(points).T, np.float32, order, mode="nearest")
+    return values if outside is None else np.where(within(volume.grid, points), values, np.float32(outside))
+
+
+def within(grid: Grid, points: np.ndarray) -> np.ndarray:
+    position = grid.position(points) + 0.5
+    return ((position >= 0) & (position <= grid.shape)).all(axis=1)
+
+
+def seen(source: Grid, grid: Grid, to_source: PointMap | None = None) -> np.ndarray:
+    """The voxels of `grid` that lie in the field of view of `source`."""
+    points = grid.coordinates()
+    return within(source, to_source(points) if to_source else points).reshape(grid.shape)
+
+
+def resample(
+    volume: Volume, grid: Grid, to_volume: PointMap | None = None, order: int = 1, outside: float | None = 0.0
+) -> Volume:
+    """`to_volume` maps the grid's points into the volume. A linear result is smoothed first, not to alias."""
+    sigma = np.sqrt(np.maximum((grid.zooms.min() / volume.grid.zooms) ** 2 - 1, 0)) / 2.355
+    if order and sigma.max() > 0.3:
+        volume = Volume(ndimage.gaussian_filter(volume.data.astype(np.float32), sigma), volume.grid)
+    if to_volume is None and outside is None:
+        mapping = np.linalg.inv(volume.grid.affine) @ grid.affine
+        data = volume.data.astype(np.float32)
+        return Volume(ndimage.affine_transform(data, mapping, 0, grid.shape, order=order, mode="nearest"), grid)
+    values = np.empty(np.prod(grid.shape), np.float32)
+    for nodes in chunks(np.arange(len(values))):
+        points = grid.coordinates(nodes)
+        values[nodes] = sample(volume, to_volume(points) if to_volume else points, order, outside)
+    return Volume(values.reshape(grid.shape), grid)
+
+
+def resample_mask(mask: Volume, grid: Grid, to_volume: PointMap | None = None) -> np.ndarray:
+    return resample(mask, grid, to_volume).data >= 0.5
+
+
+def widen(mask: np.ndarray, grid: Grid, mm: float) -> np.ndarray:
+    return ndimage.distance_transform_edt(~mask, grid.zooms) <= mm if mask.any() else mask
+
+
+def narrow(mask: np.ndarray, grid: Grid, mm: float) -> np.ndarray:
+    return ~widen(~mask, grid, mm)
