@@ -21,17 +21,19 @@ class Anatomy:
 
 
 def find_anatomy(index: Index, run: File) -> Anatomy | None:
-    """The anatomy that has a warp for a run: from the run's dataset if it has one, and the nearest session."""
+    """The anatomy that has a warp for a run: one that fits its session, from its own dataset if it can."""
     found = [_beside(index, t1w) for t1w in index.select("T1w", NIFTI, desc="preproc", space=None)]
     found = [anatomy for anatomy in found if anatomy.to_template or anatomy.from_template]
-    found = [a for a in found if a.t1w.root == run.root] or [a for a in found if run.get("space") in a.to_template]
-    for session in (run.get("ses"), None):
-        if near := [anatomy for anatomy in found if anatomy.t1w.get("ses") == session]:
-            found = near
-            break
+    found = [a for a in found if a.t1w.root == run.root or run.get("space") in a.to_template]
+
+    def rank(anatomy: Anatomy) -> tuple[bool, ...]:
+        session = anatomy.t1w.get("ses")
+        return session not in (run.get("ses"), None), anatomy.t1w.root != run.root, session != run.get("ses")
+
+    best = [anatomy for anatomy in found if rank(anatomy) == min(map(rank, found))]
     # Among several, a guess could put the map on a T1w that the run was not registered to.
-    found = [anatomy for anatomy in found if anatomy.t1w.root == found[0].t1w.root]
-    return found[0] if len(found) == 1 else None
+    best = [anatomy for anatomy in best if anatomy.t1w.root == best[0].t1w.root]
+    return best[0] if len(best) == 1 else None
 
 
 def find_registered(index: Index, mask: File, run: File) -> tuple[File, str, File] | None:

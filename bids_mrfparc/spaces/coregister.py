@@ -12,8 +12,8 @@ from .resampling import linear_map, narrow, resample, seen, widen
 
 PROBE_MM = 6
 
-_COARSE = Stage("Rigid[0.2]", "Mattes[{},1,32,Regular,0.5]", "200x100", (8, 4), (4, 2))
-_FINE = Stage("Rigid[0.1]", "Mattes[{},1,32,Regular,0.25]", "50x30", (4, 2), (2, 0))
+_COARSE = Stage("Rigid[0.2]", "Mattes[{},1,32,Regular,0.5]", "100x30", (8, 6), (4, 3), 1e-5)
+_FINE = Stage("Rigid[0.1]", "Mattes[{},1,32,Regular,0.25]", "50x30", (4, 2), (2, 0), 1e-4)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """From a scan of a head to its brain: bias field, brain mask and tissue classes."""
 
 import io
-from contextlib import redirect_stdout
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
-from tempfile import TemporaryDirectory
 from typing import Any
-from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
@@ -90,8 +90,7 @@ def classify_tissue(image: Volume, mask: np.ndarray) -> dict[str, np.ndarray]:
     """The probability of each of TISSUES on a T1w, by Atropos (Avants 2011)."""
     import ants
 
-    # ANTsPy leaves its probability images in the temporary folder.
-    with TemporaryDirectory(prefix="mrfparc-") as folder, patch("tempfile.tempdir", folder):
+    with _own_temporary_folder():
         result = ants.atropos(
             _as_ants(image.data, image), _as_ants(mask, image), i="KMeans[3]", m="[0.1,1x1x1]", c="[3,0]", r=0
         )
@@ -116,6 +115,17 @@ def _brain_surface(data: np.ndarray, mm: float, threshold: float) -> np.ndarray:
         extractor = BrainExtractor(nib.Nifti1Image(data, np.diag([mm, mm, mm, 1])), bt=threshold)
         extractor.run(iterations=_SURFACE_STEPS)
     return extractor.compute_mask() > 0
+
+
+@contextmanager
+def _own_temporary_folder() -> Iterator[None]:
+    """ANTsPy leaves a patient's images in the temporary folder, and takes no other."""
+    saved = tempfile.gettempdir()
+    with tempfile.TemporaryDirectory(prefix="mrfparc-") as tempfile.tempdir:
+        try:
+            yield
+        finally:
+            tempfile.tempdir = saved
 
 
 def _as_ants(data: np.ndarray, like: Volume) -> Any:

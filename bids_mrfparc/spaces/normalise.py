@@ -22,8 +22,8 @@ _RIM_MM = 10
 _NODS_DEGREES = (0, -30, 30)
 
 _INFORMATION = "Mattes[{},1,32,Regular,0.5]"
-_SEARCH = Stage("Similarity[0.2]", _INFORMATION, "100", (8,), (4,))
-_AFFINE = Stage("Affine[0.1]", _INFORMATION, "100x50", (6, 4), (2, 2))
+_SEARCH = Stage("Similarity[0.2]", _INFORMATION, "100", (8,), (4,), 1e-5)
+_AFFINE = Stage("Affine[0.1]", _INFORMATION, "100x50", (6, 4), (2, 2), 1e-5)
 ANATOMICAL = Stage("SyN[0.2,3,0]", "Mattes[{},1,32]", "40x30x10", (8, 4, 2), (4, 2, 0), 1e-7)
 # An EPI image shows too little anatomy to steer a fine warp.
 FUNCTIONAL = Stage("SyN[0.1,3,1]", "Mattes[{},1,32]", "30x20", (8, 4), (4, 2), 1e-7)

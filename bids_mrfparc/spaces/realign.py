@@ -7,9 +7,10 @@ from scipy import ndimage
 
 from .grid import Grid, Volume
 from .registration import Pair, Stage, register_linear
-from .resampling import linear_map, sample
+from .resampling import crop, linear_map, sample
 
-_SAMPLES = 40_000
+_SAMPLES = 25_000
+_MARGIN_MM = 9
 
 
 def estimate_motion(reference: Volume, volume: np.ndarray, seed: int) -> np.ndarray:
@@ -20,9 +21,10 @@ def estimate_motion(reference: Volume, volume: np.ndarray, seed: int) -> np.ndar
     head = ndimage.binary_dilation(reference.data > reference.data.mean(), iterations=2)
     # What moves into the outermost voxels comes from beyond the field of view.
     head &= np.pad(np.ones(np.subtract(head.shape, 2), bool), 1)
-    metric = f"Mattes[{{}},1,32,Regular,{min(1.0, _SAMPLES / head.size):.3f}]"
-    stage = Stage("Rigid[0.1]", metric, "30x20", (6, 3), (3, 2))
-    pair = Pair(Volume.of(reference.data, square), Volume.of(volume, square), head)
+    fixed, moving, mask = (crop(Volume.of(data, square), head, _MARGIN_MM) for data in (reference.data, volume, head))
+    metric = f"Mattes[{{}},1,32,Regular,{min(1.0, _SAMPLES / mask.data.size):.3f}]"
+    stage = Stage("Rigid[0.1]", metric, "30x20", (6, 3), (3, 2), 1e-4)
+    pair = Pair(fixed, moving, mask.data)
     return to_world @ register_linear(pair, [stage], np.eye(4), seed) @ np.linalg.inv(to_world)
 
 

@@ -78,6 +78,7 @@ def _run(folder: Path, pair: Pair, stages: Sequence[Stage], start: np.ndarray, s
     arguments += ["--random-seed", str(seed % (2**31 - 1) + 1)]  # To ANTs, 0 means the clock.
     arguments += ["--initial-moving-transform", str(folder / "start.mat"), "--masks", f"[{masks}]"]
     arguments += ["--output", str(folder / "out"), "--write-composite-transform", str(int(composite))]
+    arguments += ["--winsorize-image-intensities", "[0.001,0.999]"]  # A bright vessel must not fill the histogram.
     for stage in stages:
         arguments += ["--transform", stage.transform, "--metric", stage.metric.format(images)]
         arguments += ["--convergence", f"[{stage.iterations},{stage.tolerance},8]"]

@@ -1,4 +1,4 @@
-"""The steps that find a raw run's steady state and head motion."""
+"""The steps that read a raw run, and find its steady state and head motion."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from ..dataset.raw import RawRun
 from ..errors import refusal
 from ..methods.denoise import count_unsteady
 from ..methods.motion import remove_zigzag, to_matrices, to_parameters
+from ..methods.slice_timing import align_slices
 from ..spaces.grid import Grid, Volume
 from ..spaces.realign import estimate_motion, realigned
 from ..spaces.registration import RegistrationError, centre_of_mass
@@ -38,6 +39,18 @@ def read_volumes(run: RawRun) -> Iterator[np.ndarray]:
     grid = Grid.of(run.image.shape, run.image.affine)
     for volume in stream_volumes(run.image):
         yield np.nan_to_num(grid.orient(volume).astype(np.float32), posinf=0, neginf=0)
+
+
+def timed_volumes(run: RawRun, n_dummy: int) -> Iterator[np.ndarray]:
+    """The volumes after slice-timing correction. The bright first ones stay out of it, or they would ring."""
+    if not run.slice_times:
+        yield from read_volumes(run)
+        return
+    grid = Grid.of(run.image.shape, run.image.affine)
+    series = np.fromiter(read_volumes(run), np.dtype((np.float32, grid.shape)), run.image.n_volumes)
+    axis, direction = grid.orientation[run.slice_axis].astype(int)
+    align_slices(series[n_dummy:], np.array(run.slice_times)[::direction], axis, run.metadata["RepetitionTime"])
+    yield from series
 
 
 def survey_run(run: RawRun) -> Survey:

@@ -13,7 +13,7 @@ from ..derivatives.bundle import Bundle
 from ..derivatives.files import write_text, write_volumes
 from ..derivatives.preproc import Product, native_image, producing
 from ..methods.denoise import framewise_displacement
-from ..methods.slice_timing import align_slices, reference_time
+from ..methods.slice_timing import reference_time
 from ..notes import Note
 from ..settings import LesionOptions
 from ..spaces.coregister import coregister
@@ -37,7 +37,7 @@ from .raw_anatomy import (
     write_warp,
 )
 from .raw_checks import Check, judge_rigid, make_check, pictured, registering
-from .raw_motion import Motion, read_volumes
+from .raw_motion import Motion, timed_volumes
 from .raw_plan import Placed, Reference, RunJob
 
 # Below this share of the brain's median, a voxel has lost its signal.
@@ -107,7 +107,9 @@ def write_run(
     signals: dict[str, list[float]] = {name: [] for name, region in regions.items() if region.any()}
 
     def volumes() -> Iterator[np.ndarray]:
-        for values in realigned(_timed(run, motion.n_dummy), motion.mean.grid, motion.matrices, route.points[nodes]):
+        for values in realigned(
+            timed_volumes(run, motion.n_dummy), motion.mean.grid, motion.matrices, route.points[nodes]
+        ):
             for name, signal in signals.items():
                 signal.append(float(values[regions[name]].mean()))
             yield grid.scatter(nodes, values)
@@ -148,18 +150,6 @@ def write_run(
 
 def _output_grid(run: RawRun) -> Grid:
     return standard_grid(2 if Grid.of(run.image.shape, run.image.affine).voxel_ml < 2.5**3 / 1000 else 3)
-
-
-def _timed(run: RawRun, n_dummy: int) -> Iterator[np.ndarray]:
-    """The volumes after slice-timing correction. The bright first ones stay out of it, or they would ring."""
-    if not run.slice_times:
-        yield from read_volumes(run)
-        return
-    grid = Grid.of(run.image.shape, run.image.affine)
-    series = np.fromiter(read_volumes(run), np.dtype((np.float32, grid.shape)), run.image.n_volumes)
-    axis, direction = grid.orientation[run.slice_axis].astype(int)
-    align_slices(series[n_dummy:], np.array(run.slice_times)[::direction], axis, run.metadata["RepetitionTime"])
-    yield from series
 
 
 def _seconds_per_volume(run: RawRun) -> float:

@@ -1,0 +1,124 @@
+"""One simulated patient from raw scans to the report. Every scan has its own axis order and head position."""
+
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from nibabel.affines import apply_affine
+
+from bids_mrfparc.cli.main import main
+from bids_mrfparc.spaces.grid import Volume
+from tests.raw_phantom import ball, centre, head, load, only, rigid, save, scan, shaken
+
+pytest.importorskip("ants")
+pytest.importorskip("brainextractor")
+# One worker, so that the patient is preprocessed once.
+pytestmark = pytest.mark.xdist_group("raw_patient")
+
+MARKER, LESION = np.array([-40, -20, 40]), np.array([40, -30, 44])
+T1W, FLAIR, BOLD = rigid([20, -10, 30], [12, 0, -4]), rigid([28, -4, 22], [4, 3, 0]), rigid([-6, 8, 0], [-5, 2, 3])
+OPTIONS = ["participant", "--min-time", "0", "--denoise", "none", "--bandpass", "0", "0", "--fd-thresh", "0"]
+OPTIONS += ["--methods", "atlas", "--nprocs", "1"]
+N_VOLUMES, JERK = 16, 10
+
+
+@pytest.fixture(scope="module")
+def patient(tmp_path_factory):
+    root = tmp_path_factory.mktemp("raw patient")
+    bids, rng = root / "bids", np.random.default_rng(0)
+    anat, func = bids / "sub-01" / "anat", bids / "sub-01" / "func"
+    t1w, epi = head("T1w"), head("EPI")
+    lesion = ball(t1w.grid, LESION, 14)
+
+    image = scan(Volume(np.where(lesion, 150, t1w.data), t1w.grid), T1W)
+    save(anat / "sub-01_T1w.nii.gz", image.data, image.grid.affine, "PIR")
+    image = scan(Volume(np.where(lesion, 1300, epi.data + 0.3 * t1w.data), t1w.grid), FLAIR)
+    save(anat / "sub-01_FLAIR.nii.gz", image.data, image.grid.affine, "LAS")
+    drawn = ball(image.grid, apply_affine(FLAIR, LESION), 14)
+    save(anat / "sub-01_label-lesion_roi.nii.gz", drawn, image.grid.affine, "LAS")
+
+    image = scan(Volume(epi.data + 1500 * ball(epi.grid, MARKER, 8), epi.grid), BOLD)
+    series = np.stack([image.data] * JERK + [shaken(image, rigid([2, 0, 0], [0, 0, 0]))] * (N_VOLUMES - JERK), axis=-1)
+    series += rng.normal(0, 5, series.shape).astype(np.float32)
+    series[..., 0] *= 1.3
+    times = np.linspace(0, 1.8, series.shape[2]).tolist()
+    save(func / "sub-01_task-rest_bold.nii.gz", series, image.grid.affine, "LPI", RepetitionTime=2, SliceTiming=times)
+    (bids / "dataset_description.json").write_text('{"Name": "Phantom", "BIDSVersion": "1.11.0"}')
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TEMPLATEFLOW_HOME", str(root / "templateflow"))
+        assert main([str(bids), str(root / "out"), *OPTIONS]) == 0
+        yield bids, root / "out"
+
+
+def test_the_marker_stays_on_the_left_in_the_template(patient):
+    image = nib.load(only(patient[1], "*_space-MNI152NLin2009aSym_desc-preproc_bold.nii.gz"))
+    for volume in (JERK - 3, N_VOLUMES - 1):
+        assert np.linalg.norm(centre(image.dataobj[..., volume] > 1600, image.affine) - MARKER) < 4
+
+
+def test_a_lesion_drawn_on_the_flair_lands_on_the_right_in_the_template(patient):
+    mask = load(patient[1] / "sub-01", "*_label-L_mask.nii.gz")
+    assert np.linalg.norm(centre(mask.data, mask.grid.affine) - LESION) < 4
+
+
+def test_the_native_labels_are_on_the_t1w_grid_with_the_lesion_empty(patient):
+    bids, out = patient
+    t1w, image = nib.load(only(bids, "*_T1w.nii.gz")), nib.load(only(out / "sub-01", "*_space-T1w_*_dseg.nii.gz"))
+    assert image.shape == t1w.shape and np.allclose(image.affine, t1w.affine, atol=1e-3)
+    native, template = (
+        load(out / "sub-01", "*_space-T1w_*_dseg.nii.gz"),
+        load(out / "sub-01", "*_space-MNI*_dseg.nii.gz"),
+    )
+    assert not native.data[ball(native.grid, apply_affine(T1W, LESION), 13)].any()
+    assert native.data[ball(native.grid, apply_affine(T1W, LESION * [-1, 1, 1]), 13)].any()
+    nodes = np.flatnonzero(native.data)
+    expected = template.at(apply_affine(np.linalg.inv(T1W), native.grid.coordinates(nodes)))
+    assert np.mean((native.data.flat[nodes] == expected)[expected > 0]) > 0.85
+
+
+def test_the_brain_mask_keeps_the_lesion_and_drops_the_scalp(patient):
+    mask = load(patient[1], "sub-01_desc-brain_mask.nii.gz")
+    assert mask.data[ball(mask.grid, apply_affine(T1W, LESION), 12)].all()
+    assert not mask.at(apply_affine(T1W, [[85, -20, 10], [-85, -20, 10], [0, -20, 95]])).any()
+
+
+def test_the_confounds_hold_the_movement_and_the_unsteady_volume(patient):
+    table = pd.read_csv(only(patient[1], "*_desc-confounds_timeseries.tsv"), sep="\t")
+    assert table["trans_x"][JERK] - table["trans_x"][JERK - 1] == pytest.approx(2, abs=0.2)
+    assert table["framewise_displacement"].idxmax() == JERK
+    assert table["non_steady_state_outlier00"].tolist() == [1] + [0] * (N_VOLUMES - 1)
+
+
+def test_the_sidecar_gives_the_fit_and_the_time_of_the_slices(patient):
+    sidecar = json.loads(only(patient[1], "*_desc-preproc_bold.json").read_text())
+    assert sidecar["StartTime"] == pytest.approx(0.9) and sidecar["RegistrationFit"]["EdgeAgreement"] > 0.5
+
+
+def test_the_report_shows_each_step_and_the_limits(patient):
+    page = (patient[1] / "sub-01.html").read_text()
+    assert page.count('data-figure="alignment') == 4 and 'data-figure="nativelabels"' in page
+    assert "no field-map correction" in page and "could not be drawn" not in page
+    assert "left out of the cost function" in (patient[1] / "logs" / "CITATION.md").read_text()
+
+
+def test_a_second_run_reuses_the_preprocessing(patient):
+    bids, out = patient
+    before = {path: path.stat().st_mtime_ns for path in (out / "derivatives").rglob("*.nii.gz")}
+    assert main([str(bids), str(out), *OPTIONS, "--no-report"]) == 0
+    assert before and before == {path: path.stat().st_mtime_ns for path in before}
+
+
+@pytest.mark.parametrize(
+    ("changed", "redone"),
+    [("*_roi.nii.gz", 3), ("*_T1w.nii.gz", 3), ("*_FLAIR.nii.gz", 3), ("*_bold.nii.gz", 1)],
+)
+def test_a_changed_input_is_never_served_from_the_old_result(patient, tmp_path, capsys, changed, redone):
+    bids, out = shutil.copytree(patient[0], tmp_path / "bids"), patient[1]
+    image = nib.load(path := only(bids, changed))
+    nib.Nifti1Image(np.roll(np.asarray(image.dataobj), 1, axis=0), image.affine).to_filename(path)
+    assert main([str(bids), str(out), *OPTIONS, "--dry-run"]) == 0
+    assert capsys.readouterr().out.count("(to MNI152NLin2009aSym)") == redone
+    assert main([str(bids), str(out), *OPTIONS, "--dry-run", "--preprocess", "never"]) == 1
