@@ -118,10 +118,11 @@ if __name__ == "__main__":
         print(f"== {case}", flush=True)
         bids, out = folder / case / "bids", folder / case / "out"
         lesion_mm = build(bids, case)
-        wall, cpu, memory = run(bids, out, "participant", "--nprocs", "2")
+        # The task is no motor task, so it has a seed only if its networks are named.
+        seed = ["--task-networks", "face=1,2"]
+        wall, cpu, memory = run(bids, out, "participant", "--nprocs", "2", *seed * (lesion_mm is not None))
         verdict(f"minutes ({cpu / 60:.1f} of CPU)", wall / 60, high=10)
         verdict("memory of all processes, GB", memory, high=4)
-        # The task is no motor task, so it has a seed only if its networks are named.
-        wall, *_ = run(bids, out, "participant", "--task-networks", "face=1,2")
-        print(f"second run: {wall:.0f} s")
+        if lesion_mm is None:
+            print(f"second run: {run(bids, out, 'participant', *seed)[1]:.0f} s of CPU")
         check(folder, case, lesion_mm)

@@ -25,7 +25,7 @@ _DERIVED = ("space", "desc", "res", "den", "cohort", "hemi", "extension")
 _VOLUME_TYPES = ("label", "control", "m0scan", "deltam", "cbf", "norf", "n/a")
 # What stays true of a series after it is resampled.
 _KEPT = (
-    *("TaskName", "EchoTime", "MagneticFieldStrength", "FlipAngle", "MRAcquisitionType", "RepetitionTimePreparation"),
+    *("EchoTime", "MagneticFieldStrength", "FlipAngle", "MRAcquisitionType", "RepetitionTimePreparation"),
     *("ArterialSpinLabelingType", "PostLabelingDelay", "LabelingDuration", "LabelingEfficiency", "LookLocker"),
     *("BackgroundSuppression", "BolusCutOffFlag", "BolusCutOffDelayTime", "BolusCutOffTechnique"),
     *("M0Type", "M0Estimate", "TotalAcquiredPairs"),
@@ -89,21 +89,28 @@ def open_raw_run(file: File, index: Index) -> RawRun:
     if file.get("echo"):
         log.warning("Echoes are not combined, so only %s was used. fMRIPrep combines them.", file.path.name)
     sidecars = Metadata(file, index.files)
-    metadata = {key: sidecars.get(key) for key in _KEPT if _is_json(sidecars.get(key))}
+    metadata = {key: value for key in _KEPT if (value := _plain(sidecars.get(key))) is not None}
+    if task := file.get("task"):
+        metadata["TaskName"] = task
     if file.suffix == "asl":
         if (tr := sidecars.number("RepetitionTime", 0.1, 30)) is not None:
             metadata["RepetitionTime"] = tr
         return RawRun(file, image, metadata, volume_types=_volume_types(file, image, index))
     tr = repetition_time(image, sidecars)
-    metadata = {"TaskName": file.entities["task"], **metadata, "RepetitionTime": tr}
+    metadata["RepetitionTime"] = tr
     return RawRun(file, image, metadata, *_slice_timing(file, image, sidecars, tr))
 
 
-def _is_json(value: Any) -> bool:
-    """Python reads NaN in a sidecar, and we must not write it."""
+def _plain(value: Any) -> Any:
+    """A sidecar's entry as BIDS types it, with None for one that is missing. Users put numbers in quotes."""
     if isinstance(value, list):
-        return all(map(_is_json, value))
-    return isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+        return None if None in (items := [_plain(item) for item in value]) else items
+    if isinstance(value, str):
+        try:
+            value = float(value.replace(",", "."))
+        except ValueError:
+            return None if value.strip() in ("", "n/a") else value.strip()
+    return value if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)) else None
 
 
 def _one_echo(files: list[File], index: Index) -> File:
