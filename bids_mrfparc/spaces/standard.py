@@ -32,7 +32,7 @@ class Template:
 
 def find_template(wanted: str | None = None) -> Template:
     """TemplateFlow's if it is on disk, in the `wanted` space or else the atlas's first. Otherwise nilearn's."""
-    for space in SPACE_ORDER if wanted is None else [wanted]:
+    for space in (space for space in ([wanted] if wanted else SPACE_ORDER) if space.startswith("MNI")):
         t1ws = [path for path in fetched(space, "T1w", extension=".nii.gz") if "_desc-" not in path.name]
         masks = fetched(space, "mask", desc="brain", extension=".nii.gz")
         if t1ws and masks:
