@@ -27,7 +27,7 @@ from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import centre_of_mass
 from bids_mrfparc.spaces.transforms import pull_back
 
-CASES = ("plain", "typical", "scalp", "displaced", "alone")
+CASES = ("plain", "typical", "scalp", "displaced", "scalp+displaced", "alone")
 VISUAL = (1, 2)
 
 
@@ -43,9 +43,9 @@ def build(root, case):
         return None
     t1w = real_t1w()
     centre = LESION_MM
-    if case == "scalp":
+    if "scalp" in case:
         t1w = bright_scalp(t1w, brain_of(t1w))
-    if case == "displaced":
+    if "displaced" in case:
         t1w, matrix = displaced(t1w)
         centre = apply_affine(matrix, centre)
     if case == "typical":  # 200 volumes, with slice times.

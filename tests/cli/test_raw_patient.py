@@ -33,7 +33,7 @@ def patient(tmp_path_factory):
     t1w, epi = head("T1w"), head("EPI")
     lesion = ball(t1w.grid, LESION, 14)
 
-    image = scan(Volume(np.where(lesion, 150, t1w.data), t1w.grid), T1W)
+    image = scan(Volume(np.where(lesion, 150, t1w.data), t1w.grid), T1W, mm=4)
     save(anat / "sub-01_T1w.nii.gz", image.data, image.grid.affine, "PIR")
     image = scan(Volume(np.where(lesion, 1300, epi.data + 0.3 * t1w.data), t1w.grid), FLAIR)
     save(anat / "sub-01_FLAIR.nii.gz", image.data, image.grid.affine, "LAS")
@@ -66,11 +66,11 @@ def test_a_lesion_drawn_on_the_flair_lands_on_the_right_in_the_template(patient)
 
 def test_the_native_labels_are_on_the_t1w_grid_with_the_lesion_empty(patient):
     bids, out = patient
-    t1w, image = nib.load(only(bids, "*_T1w.nii.gz")), nib.load(only(out / "sub-01", "*_space-T1w_*_dseg.nii.gz"))
+    t1w, image = nib.load(only(bids, "*_T1w.nii.gz")), nib.load(only(out / "sub-01", "*_space-T1w_*atlas_dseg.nii.gz"))
     assert image.shape == t1w.shape and np.allclose(image.affine, t1w.affine, atol=1e-3)
     native, template = (
-        load(out / "sub-01", "*_space-T1w_*_dseg.nii.gz"),
-        load(out / "sub-01", "*_space-MNI*_dseg.nii.gz"),
+        load(out / "sub-01", "*_space-T1w_*atlas_dseg.nii.gz"),
+        load(out / "sub-01", "*_space-MNI*atlas_dseg.nii.gz"),
     )
     assert not native.data[ball(native.grid, apply_affine(T1W, LESION), 13)].any()
     assert native.data[ball(native.grid, apply_affine(T1W, LESION * [-1, 1, 1]), 13)].any()
