@@ -86,7 +86,7 @@ def _section(record: Record) -> Section:
     combined = {file.get("contrast") for file in statistics if file.get("desc") == "combo"}
     statistics = [f for f in statistics if f.get("desc") == "combo" or f.get("contrast") not in combined]
     pictures = [
-        (labels, figures.labels, "labels", "The labels. The lesion has none, because it was not assessed."),
+        (labels, figures.labels, "labels", "The labels. The lesion and what is outside the atlas were not assessed."),
         (probabilities, figures.values, "probabilities", "The probability; among networks, that of the likeliest."),
         (statistics, figures.values, "maps", f"The strongest {_STRONGEST_PERCENT}% of each map, which is no test."),
     ]

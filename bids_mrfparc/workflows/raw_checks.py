@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ..dataset.names import File
 from ..errors import InputError, refusal
 from ..spaces.coregister import PROBE_MM, Rigid
 from ..spaces.grid import Volume
 from ..spaces.registration import RegistrationError
-from ..spaces.resampling import resample, resample_mask
+from ..spaces.resampling import resample
 from ..spaces.standard import standard_grid
 from ..spaces.transforms import PointMap
 from .quality import grey
@@ -77,15 +78,15 @@ def make_check(
     title: str, fit: dict[str, float], image: np.ndarray, outlined: np.ndarray, lesion: np.ndarray | None = None
 ) -> Check:
     """The arrays come from `pictured`. `outlined` has a T1w's contrast, and is 0 outside the brain."""
-    brain = outlined > 0.25 * np.median(outlined[outlined > 0])
+    brain = ndimage.binary_fill_holes(outlined > 0.25 * np.median(outlined[outlined > 0]))
     white = outlined > np.percentile(outlined[brain], _WHITE_PERCENTILE)
     lesion = np.zeros_like(brain) if lesion is None else lesion
     return Check(title, fit, {"image": grey(image), "brain": brain, "white": white, "lesion": lesion})
 
 
 def pictured(volume: Volume, to_volume: PointMap | None = None) -> np.ndarray:
-    how: Any = resample_mask if volume.data.dtype == bool else lambda *arguments: resample(*arguments).data
-    return how(volume, standard_grid(_PICTURE_MM), to_volume)
+    values = resample(volume, standard_grid(_PICTURE_MM), to_volume).data
+    return values >= 0.5 if volume.data.dtype == bool else values
 
 
 def stored(checks: list[Check]) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
