@@ -78,8 +78,8 @@ def native_sections(records: list[Record]) -> list[Section]:
 
 def _section(record: Record) -> Section:
     figures = _Figures(record)
-    labels = [file for file in figures.maps if file.suffix == "dseg" and file.get("desc") != "inlesion"]
-    labels = [file for file in labels if file.get("desc") == record.main_method] if len(labels) > 1 else labels
+    method = record.main_method if record.analysis == "networks" else None
+    labels = [file for file in figures.maps if file.suffix == "dseg" and method and file.get("desc") == method]
     probabilities = [file for file in figures.maps if file.suffix == "probseg"]
     statistics = [file for file in figures.maps if file.suffix == "statmap"]
     # A condition with no combo map, such as the foot, shows its task map.
