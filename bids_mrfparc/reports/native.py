@@ -17,6 +17,7 @@ from .page import Section, draw
 from .slices import Cut, Palette, lesion_cuts, motor_cuts, overlay, slice_row
 
 _STRONGEST_PERCENT = 5
+_CAVEAT = "These maps are no finer than the functional scan, and the warnings of their analysis hold for them too."
 
 
 class _Figures:
@@ -96,4 +97,4 @@ def _section(record: Record) -> Section:
         if files
     }
     facts = {"T1w": record["Native"]["T1w"].rpartition("/")[2], "Maps in space-T1w": str(len(figures.maps))}
-    return Section(f"On the T1w: {record.analysis} ({record.title})", "native.html", context, [], facts)
+    return Section(f"On the T1w: {record.analysis} ({record.title})", "native.html", context, [_CAVEAT], facts)
