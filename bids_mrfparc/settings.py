@@ -95,6 +95,7 @@ class Settings:
     analyses: tuple[str, ...] = ()  # Empty for each that the data allow.
     cvr_events: Path | None = None
     methods: tuple[str, ...] = DEFAULT_METHODS
+    preprocess: str = "auto"
     reliability: bool = False
     atlas: str = "Yeo17"
     atlas_labels: Path | None = None

@@ -32,6 +32,7 @@ def make_settings(args: Namespace) -> Settings:
         reliability=args.reliability,
         combo=ComboOptions(not args.no_combo_gsr, args.ecs_column, args.ecs_radius),
         cvr_events=args.cvr_events,
+        preprocess=args.preprocess,
         atlas=args.atlas,
         atlas_labels=args.atlas_labels,
         task_networks=dict(args.task_networks),

@@ -57,6 +57,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--analyses", nargs="+", choices=ANALYSES, default=[], help="default: each that the data allow")
     add("--methods", nargs="+", choices=METHODS, default=DEFAULT_METHODS, help=f"default: {' '.join(DEFAULT_METHODS)}")
     add("--reliability", action="store_true", help="also fit each half of the data, for Dice and held-out homogeneity")
+    add(
+        "--preprocess",
+        choices=["auto", "always", "never"],
+        default="auto",
+        help="auto (default) preprocesses the raw runs that have no derivatives",
+    )
 
     add = _group(parser, "atlas")
     add(

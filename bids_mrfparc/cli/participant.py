@@ -1,6 +1,7 @@
 """The participant level."""
 
 import logging
+from functools import partial
 
 from ..dataset.index import Dataset, Index, find_datasets, list_participants
 from ..derivatives.folder import describe_folder, read_description
@@ -16,6 +17,7 @@ from ..workflows.plan import Plan, plan_participant
 from .arguments import choose_participants
 from .listing import describe_plan
 from .progress import Display
+from .raw import preprocess
 
 # Participants in one graph, for each process. It bounds the scheduler's work and the temporary files.
 _BATCH_PER_PROCESS = 4
@@ -38,13 +40,16 @@ def run_participants(settings: Settings, display: Display) -> int:
     written = False
     size = _BATCH_PER_PROCESS * settings.running.nprocs if settings.running.slurm is None else _BATCH_ON_SLURM
     for start in range(0, len(participants), size):
-        plans = [plan_participant(datasets, label, settings, atlas) for label in participants[start : start + size]]
+        batch = participants[start : start + size]
+        raw = preprocess(datasets, batch, settings, display, partial(_listen, display, "preprocessed"))
+        done, failed = done + raw.pending, failed + raw.failed
+        plans = [plan_participant(raw.datasets, label, settings, atlas) for label in raw.ready]
         for plan in plans:
             _announce(plan, settings, display)
         failed += [plan.participant for plan in plans if plan.faults]
         partly = {plan.participant for plan in plans if plan.setbacks}
         for outcome in _run(
-            [plan for plan in plans if plan.has_work and not plan.faults], datasets, settings, atlas, display
+            [plan for plan in plans if plan.has_work and not plan.faults], raw.datasets, settings, atlas, display
         ):
             (failed if outcome.failure or outcome.participant in partly else done).append(outcome.participant)
             written |= not outcome.failure
@@ -88,18 +93,19 @@ def _run(
     if settings.running.dry_run or not plans:
         return [Outcome(label, 0) for label in workflows]
 
-    def listen(outcome: Outcome, step: str, status: str) -> None:
-        who = f"sub-{outcome.participant}"
-        display.advance(who, outcome.n_done, outcome.n_steps, step)
-        if status == "start" and display.verbose:
-            display.say(f"{who}: running {step}")
-        display.notes(who, outcome.notes)
-        if outcome.failure or outcome.n_done == outcome.n_steps:
-            display.finish(who)
-            display.say(f"{who}: {outcome.failure or 'done'}", logging.ERROR if outcome.failure else logging.INFO)
-
     describe_folder(settings.output_dir, {dataset.name: dataset.root for dataset in datasets})
-    return execute(workflows, settings.running, listen)
+    return execute(workflows, settings.running, partial(_listen, display, "done"))
+
+
+def _listen(display: Display, success: str, outcome: Outcome, step: str, status: str) -> None:
+    who = f"sub-{outcome.participant}"
+    display.advance(who, outcome.n_done, outcome.n_steps, step)
+    if status == "start" and display.verbose:
+        display.say(f"{who}: running {step}")
+    display.notes(who, outcome.notes)
+    if outcome.failure or outcome.n_done == outcome.n_steps:
+        display.finish(who)
+        display.say(f"{who}: {outcome.failure or success}", logging.ERROR if outcome.failure else logging.INFO)
 
 
 def _choices(datasets: list[Dataset], participant: str) -> str:

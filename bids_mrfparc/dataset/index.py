@@ -27,6 +27,7 @@ _FILTER_WORDS = {"*": Query.ANY, None: Query.NONE}
 class Dataset:
     name: str
     root: Path
+    hidden: frozenset[Path] = frozenset()  # stale or replaced files
 
 
 def find_datasets(bids_dir: Path, derivatives: tuple[tuple[str, Path], ...] = ()) -> list[Dataset]:
@@ -76,7 +77,8 @@ class Index:
         for dataset, layout in self._layouts:
             folder = dataset.root / f"sub-{self.participant}"
             for path in sorted(layout.get(return_type="file", invalid_filters="allow", **filters)):
-                found.append(File.parse(folder / Path(path).relative_to(layout.root), dataset.name, dataset.root))
+                if (path := folder / Path(path).relative_to(layout.root)) not in dataset.hidden:
+                    found.append(File.parse(path, dataset.name, dataset.root))
         return [file for file in found if file.get("sub") == self.participant]
 
     def select(self, suffix: str, extensions: tuple[str, ...], **entities: str | None) -> list[File]:

@@ -10,6 +10,7 @@ from nibabel.affines import apply_affine
 
 from ..errors import InputError, refusal
 from ..settings import LesionOptions
+from .anatomy import REGISTERED, find_registered
 from .images import Image, open_image, open_volume
 from .index import Index
 from .names import NIFTI, File, companion
@@ -18,7 +19,7 @@ log = logging.getLogger(__name__)
 
 NATIVE = "T1w"
 _NATIVE_SPACES = (None, "T1w", "orig", "anat", "individual", "native")
-_OTHER_CONTRAST = re.compile(r"(?<![a-z])t2|flair|dwi|(?<![a-z])(adc|trace|pdw|swi|ct)(?![a-z])", re.IGNORECASE)
+OTHER_CONTRAST = re.compile(r"(?<![a-z])t2|flair|dwi|(?<![a-z])(adc|trace|pdw|swi|ct)(?![a-z])", re.IGNORECASE)
 _LESION_WORD = re.compile(r"lesion|tumou?r|stroke|infarct|glioma|resection|cavity", re.IGNORECASE)
 _NOT_A_LESION = re.compile(r"brain_?mask|desc-brain|_brain[_.]", re.IGNORECASE)
 _MASK_WORD = re.compile(r"mask|roi|seg|label-L[_.]", re.IGNORECASE)
@@ -44,14 +45,15 @@ class Lesion:
     transforms: tuple[File, ...] = ()  # in the order in which they move the mask, ending in `space`
 
 
-def find_lesion(index: Index, bold: File, options: LesionOptions) -> Lesion | None:
-    """The mask for a run's session, with the participant's own transforms that take it to a template."""
+def choose_lesion(index: Index, bold: File, options: LesionOptions) -> File | None:
+    """The mask for a run's session."""
     if options.policy == "ignore":
         log.warning("Lesion masks were ignored, as asked. Any lesion is treated as healthy tissue.")
         return None
     files = _in_folder(options.folder, index.participant) if options.folder else []
     loose = bool(files)
-    files = files or [file for file in index.files if file.get("sub") and _is_lesion(file)]
+    files = files or [file for file in index.files if file.get("sub") and is_lesion(file)]
+    files = [file for file in files if file.get("desc") != REGISTERED] or files
     if not files:
         places = ["*_label-lesion_roi, *_label-L_mask, *_label-tumor_mask or *_desc-lesion_mask in each dataset"]
         places += [f"a name with {index.participant!r} in {options.folder}"] * bool(options.folder)
@@ -62,22 +64,30 @@ def find_lesion(index: Index, bold: File, options: LesionOptions) -> Lesion | No
         return None
     if options.folder and not loose:
         log.warning("--lesion-dir has no mask for this participant, so the one in the dataset was used.")
+    return _choose(files, bold)
 
-    file = _choose(files, bold)
+
+def find_lesion(index: Index, bold: File, options: LesionOptions) -> Lesion | None:
+    """The mask for a run's session, with the participant's own transforms that take it to a template."""
+    if (file := choose_lesion(index, bold, options)) is None:
+        return None
+    if registered := find_registered(index, file, bold):
+        copy, template, warp = registered
+        return Lesion(copy, open_volume(copy.path), template, (warp,))
     image = open_volume(file.path)
-    space = _named_space(file)
+    space = named_space(file)
     if space is not None and not space.lower().startswith("mni") and space != bold.get("space"):
         raise _unregistered(file, f"in the space {space}")
     if space is None:
-        if _OTHER_CONTRAST.search(_description(file)):
+        if OTHER_CONTRAST.search(describe_name(file)):
             raise _unregistered(file, "on an image other than the T1w, by its name")
-        scans = _scans_on_grid(index, image)
+        scans = scans_on_grid(index, image)
         t1ws = [scan for scan in scans if scan.suffix == "T1w"]
         if scans and not t1ws:
             raise _unregistered(file, f"on the grid of {scans[0].path.name}")
-        if t1ws or not _looks_normalised(image) or file.get("space"):
+        if t1ws or not looks_normalised(image) or file.get("space"):
             return _native(index, file, image, bold, t1ws)
-        if not loose:
+        if file.root:  # Those of --lesion-dir are in no dataset.
             raise refusal(
                 "the lesion mask has no space in its name, which means T1w space, but it lies on an MNI grid.",
                 f"Add space-{bold.get('space')} to its name if it is normalised, or else space-T1w.",
@@ -89,7 +99,7 @@ def find_lesion(index: Index, bold: File, options: LesionOptions) -> Lesion | No
     return Lesion(file, image, space or "MNI")
 
 
-def _is_lesion(file: File) -> bool:
+def is_lesion(file: File) -> bool:
     label, desc = file.entities.get("label", ""), file.entities.get("desc", "")
     named = label == "L" or _LESION_WORD.search(label + " " + desc)
     return (
@@ -122,28 +132,28 @@ def _in_folder(folder: Path, participant: str) -> list[File]:
     return masks or found
 
 
-def _description(file: File) -> str:
+def describe_name(file: File) -> str:
     """The name without the labels that users choose freely."""
     return re.sub(r"(sub|ses)-[^_]*", "", file.path.name)
 
 
-def _named_space(file: File) -> str | None:
+def named_space(file: File) -> str | None:
     """The template or other space in the name. None for the T1w's own."""
     if "space" in file.entities:
         return None if file.get("space") in _NATIVE_SPACES else file.get("space")
-    match = re.search(r"MNI152(NLin\w+?[sS]ym|Lin)|(?i:mni)", _description(file))
+    match = re.search(r"MNI152(NLin\w+?[sS]ym|Lin)|(?i:mni)", describe_name(file))
     return match and (match[0] if match[1] else "MNI")
 
 
 def _choose(files: list[File], bold: File) -> File:
     def rank(file: File) -> tuple[int, int]:
         session = 0 if file.get("ses") == bold.get("ses") else 1 if file.get("ses") is None else 2
-        space = _named_space(file)
+        space = named_space(file)
         if space == bold.get("space"):
             return session, 0
         if space is not None and space.lower().startswith("mni"):
             return session, 1
-        return session, 3 if space or _OTHER_CONTRAST.search(_description(file)) else 2
+        return session, 3 if space or OTHER_CONTRAST.search(describe_name(file)) else 2
 
     chosen = min(files, key=rank)
     nearest = [file for file in files if rank(file)[0] == rank(chosen)[0]]
@@ -179,11 +189,11 @@ def _corners(image: Image) -> np.ndarray:
     return apply_affine(image.affine, np.argwhere(np.ones((2, 2, 2))) * (np.array(image.shape) - 1))
 
 
-def _scans_on_grid(index: Index, mask: Image) -> list[File]:
+def scans_on_grid(index: Index, mask: Image) -> list[File]:
     """The participant's scans, outside any template, that have the mask's voxels in any axis order."""
     scans = []
     for file in index.files:
-        if file.suffix in _SCANS and file.extension in NIFTI and not file.get("space") and not _is_lesion(file):
+        if file.suffix in _SCANS and file.extension in NIFTI and not file.get("space") and not is_lesion(file):
             try:
                 scan = open_image(file.path)
             except InputError:  # Raw scans are often not fetched, and only serve as a hint here.
@@ -194,7 +204,7 @@ def _scans_on_grid(index: Index, mask: Image) -> list[File]:
     return scans
 
 
-def _looks_normalised(image: Image) -> bool:
+def looks_normalised(image: Image) -> bool:
     corners, axes = _corners(image), image.affine[:3, :3]
     off_by = np.abs(_TEMPLATE_BOXES - [corners.min(axis=0), corners.max(axis=0)]).max(axis=(1, 2)).min()
     return bool(np.count_nonzero(np.abs(axes) > 1e-4) == 3 and (off_by <= np.abs(axes).max() or image.in_mni))

@@ -111,7 +111,7 @@ def open_run(bold: File, index: Index, options: Denoising) -> Run:
     if image.n_volumes == 1:
         raise refusal("a BOLD run has only one volume.", "Check that it is the whole 4D series.", file=bold)
     metadata = Metadata(bold, index.files)
-    tr = _repetition_time(image, metadata)
+    tr = repetition_time(image, metadata)
 
     own = [file for file in index.files if file.root == bold.root and file.get("task")]
     tables = [file for file in own if file.get("desc") == "confounds" and file.extension in (".tsv", ".csv")]
@@ -188,7 +188,7 @@ def _one_series_each(files: list[File]) -> list[File]:
     return sorted(chosen.values(), key=_identity)
 
 
-def _repetition_time(image: Image | SurfaceImage, metadata: Metadata) -> float:
+def repetition_time(image: Image | SurfaceImage, metadata: Metadata) -> float:
     tr = metadata.number("RepetitionTime", *_PLAUSIBLE_TR)
     name = image.path.name
     if tr is not None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ..derivatives.files import write_text
+from ..derivatives.preproc import products_behind
 from ..derivatives.records import Record, finished_records
 from ..errors import InputError
 
@@ -21,7 +22,7 @@ BOILERPLATE = next(path for path in (_PACKAGE / "boilerplate", _PACKAGE.parent /
 
 def methods_text(records: Iterable[Record], group: bool = False) -> str:
     """Markdown with Pandoc citations. Results with other settings or versions get paragraphs of their own."""
-    alike = defaultdict(list)
+    records, alike = list(records), defaultdict(list)
     for record in records:
         key = record["Settings"], record.content.get("Atlas", {}).get("Name"), record["Versions"]
         alike[record.analysis, json.dumps(key, sort_keys=True)].append(record.content)
@@ -33,6 +34,7 @@ def methods_text(records: Iterable[Record], group: bool = False) -> str:
         )
         for (analysis, _), contents in alike.items()
     ]
+    parts.insert(0, environment.get_template("preproc.md").render(products=products_behind(records)))
     parts += [environment.get_template("group.md").render()] * group
     blocks = (" ".join(block.split()) for part in parts for block in part.split("\n---\n"))
     return "\n\n".join(re.sub(r" ([.,;])(?= |$)", r"\1", block) for block in blocks if block) + "\n"

@@ -6,7 +6,9 @@ from pathlib import Path
 from ..derivatives.records import Record, finished_records
 from . import combo, cvr, networks
 from .methods_text import methods_text
+from .native import native_sections
 from .page import Section, paragraphs, save_pictures, write_page
+from .preproc import preproc_sections
 
 # Each analysis makes its own section from its record.
 SECTIONS: dict[str, Callable[[Record], Section]] = {
@@ -19,5 +21,6 @@ SECTIONS: dict[str, Callable[[Record], Section]] = {
 def participant_report(output_dir: Path, participant: str) -> Path:
     records, name = finished_records(output_dir, participant), f"sub-{participant}"
     sections = [SECTIONS[record.analysis](record) for record in records]
+    sections = [*preproc_sections(records), *sections, *native_sections(records)]
     save_pictures(output_dir / name / "figures", name, sections)
     return write_page(output_dir / f"{name}.html", name, sections, paragraphs(methods_text(records)))

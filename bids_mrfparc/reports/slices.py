@@ -95,7 +95,7 @@ def slice_row(
         overlay(ax, cut, cut.sample(background, smooth=True), cmap="gray", vmin=0, vmax=255)
         if lesion is not None and (inside := cut.sample(lesion)).any():
             for color, line in (("black", 2.4), (LESION_COLOR, 1.2)):
-                ax.contour(inside, [0.5], colors=color, linewidths=line, extent=_extent(cut), origin="lower", zorder=5)
+                ax.contour(inside, [0.5], colors=color, linewidths=line, extent=extent(cut), origin="lower", zorder=5)
         ax.set_axis_off()
         ax.set_title(title, color="white", fontsize=11, pad=3)
         for side, x, align in (("L", 0.03, "left"), ("R", 0.97, "right")):
@@ -106,7 +106,7 @@ def slice_row(
 
 
 def overlay(ax: Axes, cut: Cut, image: np.ndarray, **options: Any) -> Any:
-    return ax.imshow(image, origin="lower", extent=_extent(cut), interpolation="nearest", **options)
+    return ax.imshow(image, origin="lower", extent=extent(cut), interpolation="nearest", **options)
 
 
 def add_colorbar(figure: Figure, shown: Any, label: str) -> None:
@@ -127,5 +127,5 @@ def compare(
     return figure
 
 
-def _extent(cut: Cut) -> tuple[float, float, float, float]:
+def extent(cut: Cut) -> tuple[float, float, float, float]:
     return *_EXTENT_MM[0], *_EXTENT_MM[cut.axes[1]]

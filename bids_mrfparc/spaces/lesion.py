@@ -30,7 +30,7 @@ def place_lesion(
     values: Volume, path: Path, transforms: Sequence[Path], grid: Grid, options: LesionOptions
 ) -> np.ndarray:
     """The lesion on `grid`, after the transforms that move it there."""
-    mask = _binarise(values, path, options.labels)
+    mask = binarise(values, path, options.labels)
     if not mask.any():
         log.warning("The lesion mask %s is empty, so the whole brain is treated as healthy tissue.", path.name)
         return np.zeros(grid.shape, bool)
@@ -55,7 +55,7 @@ def overlap(mask: Volume, grid: Grid) -> np.ndarray:
     return hit[:-1].reshape(grid.shape)
 
 
-def _binarise(values: Volume, path: Path, labels: tuple[int, ...]) -> np.ndarray:
+def binarise(values: Volume, path: Path, labels: tuple[int, ...]) -> np.ndarray:
     found = np.unique(values.data[values.data != 0])
     whole = np.allclose(found, np.rint(found), rtol=0, atol=0.01)
     listed = ", ".join(f"{value:g}" for value in np.unique(np.rint(found))[:12]) or "none"

@@ -20,6 +20,7 @@ from ..notes import Note, collect_notes
 from ..settings import Settings
 from ..spaces.templates import BUNDLED, BUNDLED_SPACE, find_route, reachable
 from ..spaces.transforms import check_transform
+from .native_plan import Native, plan_native
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,7 @@ class CvrUnit:
     lesion_transforms: list[Path]
     matter_maps: list[File]  # grey and white, or none
     template_transforms: list[Path]  # that move the bundled maps to the run's space
+    native: Native | None
     notes: list[Note]
 
 
@@ -132,6 +134,7 @@ def _unit(index: Index, series: File, events: File, settings: Settings, notes: l
         transforms,
         matter,
         [route.transform] if route and route.transform else [],
+        plan_native(index, series, lesion, settings.lesion.labels),
         notes,
     )
 

@@ -10,6 +10,8 @@ from ..derivatives.networks import NetworksResult
 from ..derivatives.records import publish, read_records
 from ..locks import lock
 from ..notes import Note
+from .native import add_native
+from .native_plan import Native
 
 log = logging.getLogger(__name__)
 
@@ -20,13 +22,18 @@ class Result(Protocol):
 
 
 def write_results(
-    results: list[Result], output_dir: Path, participant: str, planning: list[Note], notes: list[Note]
+    results: list[Result],
+    natives: list[Native | None],
+    output_dir: Path,
+    participant: str,
+    planning: list[Note],
+    notes: list[Note],
 ) -> None:
     now = datetime.now(UTC)
     for atlas in (result.atlas for result in results if isinstance(result, NetworksResult)):
         write_json(output_dir / f"atlas-{atlas.entities['atlas']}_description.json", atlas.description)
     with staging(output_dir, f"sub-{participant}") as stage:
-        records = dict(result.write(stage) for result in results)
+        records = dict(add_native(stage, r.write(stage), native) for r, native in zip(results, natives, strict=True))
         made = {"Made": f"{now:%Y-%m-%dT%H:%M:%SZ}"}
         with lock(output_dir):  # Another job may be replacing the same participant's results.
             publish(stage, output_dir, participant, {path: content | made for path, content in records.items()})

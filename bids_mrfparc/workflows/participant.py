@@ -45,8 +45,13 @@ def init_participant_wf(plan: Plan, settings: Settings, atlas: Atlas) -> Workflo
     results += [linked(_add_combo(wiring(unit), unit, settings, atlas), unit.names) for unit in plan.combos]
     results += [node for _, node in cvr]
     where: dict[str, Any] = {"output_dir": settings.output_dir, "participant": plan.participant}
+    natives = [unit.session.native for unit in plan.units] + [unit.session.native for unit in plan.combos]
+    natives += [unit.native for unit in plan.cvr]
+    mem_gb = BASE_GB + 0.8 * any(natives)
     # One node writes everything, so that a participant who fails anywhere gets no output.
-    written = add_step(workflow, WRITE, write_results, results=results, planning=plan.notes, **where)
+    written = add_step(
+        workflow, WRITE, write_results, mem_gb, results=results, natives=natives, planning=plan.notes, **where
+    )
     written.overwrite = True  # The output folder may have changed, which the work folder cannot know.
     if settings.running.report:
         add_step(workflow, REPORT, write_report, 0.8, after=written, **where).overwrite = True

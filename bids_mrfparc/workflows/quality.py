@@ -26,7 +26,7 @@ def backdrop(session: Session, domain: Domain, lesion: np.ndarray, means: list[V
     grid = voxels_of(domain)
     arrays = {"affine": grid.affine, "lesion": lesion}
     if volumes := [mean.on(grid) for mean in means if mean]:
-        arrays["mean"] = _grey(np.mean(volumes, axis=0))
+        arrays["mean"] = grey(np.mean(volumes, axis=0))
     if session.t1w:
         try:
             t1w = Volume.read(open_volume(session.t1w.path))
@@ -34,12 +34,12 @@ def backdrop(session: Session, domain: Domain, lesion: np.ndarray, means: list[V
             log.warning("The T1w is left out of the report, because %s", " ".join(str(error).split()))
         else:
             step = np.maximum(1, np.floor(1.05 / t1w.grid.zooms)).astype(int)
-            arrays["t1w"] = _grey(t1w.data[:: step[0], :: step[1], :: step[2]])
+            arrays["t1w"] = grey(t1w.data[:: step[0], :: step[1], :: step[2]])
             arrays["t1w_affine"] = t1w.grid.affine * [*step, 1]
     return arrays
 
 
-def _grey(volume: np.ndarray) -> np.ndarray:
+def grey(volume: np.ndarray) -> np.ndarray:
     """256 grey levels, with the brightest 0.5% of the head at white."""
     positive = volume[volume > max(volume.mean(), 0)]
     white = np.percentile(positive, 99.5) if len(positive) else 1

@@ -19,6 +19,7 @@ from ..spaces.mesh import Mesh
 from ..spaces.placement import check_mesh
 from ..spaces.templates import BUNDLED_SPACE, Route, fetched, find_route
 from ..spaces.transforms import check_transform
+from .native_plan import Native, plan_native
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class Session:
     tasks: list[tuple[Run, list[Condition]]]
     tissue_maps: tuple[Path, ...]
     t1w: File | None
+    native: Native | None
 
     @property
     def rest(self) -> list[Run]:
@@ -89,6 +91,7 @@ def open_session(
         _tasks(runs, settings),
         _tissue_maps(index, like),
         _in_space(index, like, "T1w", desc="preproc"),
+        None if on_surface(files[0]) else plan_native(index, like, lesion, settings.lesion.labels),
     )
 
 
