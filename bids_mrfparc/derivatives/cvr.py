@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..methods.asl import LAGS, RESPONSE_SECONDS, Estimate
 from ..methods.jde import ParcelFit
@@ -15,7 +14,6 @@ from ..spaces.grid import Grid, Volume
 from ..spaces.matter import GREY, LESION, WHITE
 from .bundle import Bundle, describe
 from .records import Names, Record
-from .tables import read_frame
 
 # Not cvr.json, which is how the sidecars of the cvr maps end.
 RECORD = "vasoreactivity.json"
@@ -66,14 +64,6 @@ class PerfNames(Names):
 
 def cvr_file(record: Record, ending: str, **entities: str) -> Path:
     return record.root / PerfNames(**record["Entities"]).path(ending, True, **entities)
-
-
-def read_summary(record: Record) -> pd.DataFrame:
-    return read_frame(cvr_file(record, "summary.tsv", desc="tissue"), needed=tuple(SUMMARY))
-
-
-def cvr_tables(record: Record) -> dict[str, pd.DataFrame]:
-    return {"cvr": read_summary(record).assign(warnings=len(record["Warnings"]))}
 
 
 @dataclass(frozen=True)
@@ -191,7 +181,8 @@ class CvrResult:
                 if not inside.any():
                     continue
                 row = {"method": method, "tissue": tissue, "n_voxels": inside.sum()}
-                row |= pd.DataFrame(values)[inside].median().to_dict()
+                known = {name: column[inside & ~np.isnan(column)] for name, column in values.items()}
+                row |= {name: np.median(column) for name, column in known.items() if len(column)}
                 if method == "jde":
                     measured, reactive, steal = ((mask & inside).sum() for mask in self.verdict)
                     row["measured"] = measured / (self.matter == label).sum()

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import refusal
+from .cvr import SUMMARY, cvr_file
 from .files import number, read_rows
 from .records import Record
 
@@ -76,6 +77,14 @@ def combo_tables(record: Record) -> dict[str, pd.DataFrame]:
             for name in facts["Maps"]
         ]
     return {"maps": pd.DataFrame(rows), "roc": pd.concat(curves) if curves else pd.DataFrame()}
+
+
+def cvr_summary(record: Record) -> pd.DataFrame:
+    return read_frame(cvr_file(record, "summary.tsv", desc="tissue"), needed=tuple(SUMMARY))
+
+
+def cvr_tables(record: Record) -> dict[str, pd.DataFrame]:
+    return {"cvr": cvr_summary(record).assign(warnings=len(record["Warnings"]))}
 
 
 def group_table(root: Path, record: dict[str, Any], name: str, variant: int) -> pd.DataFrame:

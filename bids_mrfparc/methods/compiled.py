@@ -23,3 +23,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             with suppress(OSError):
                 shutil.copyfile(made, target)
     return compiled
+
+
+@kernel
+def load_runtime() -> None:
+    """A process's first call to any kernel takes half a second. Workers forked after this one are spared it."""

@@ -9,9 +9,9 @@ from matplotlib.patches import Patch
 from scipy import ndimage
 
 from ..dataset.images import open_volume
-from ..derivatives.cvr import cvr_file, read_summary
+from ..derivatives.cvr import cvr_file
 from ..derivatives.records import Record
-from ..derivatives.tables import read_frame
+from ..derivatives.tables import cvr_summary, read_frame
 from ..spaces.grid import Volume
 from ..spaces.matter import GREY, LESION, WHITE
 from .page import Section, draw
@@ -155,7 +155,7 @@ class _Figures:
 def participant_section(record: Record) -> Section:
     figures, run = _Figures(record), record["Run"]
     context = {
-        "rows": read_summary(record).to_dict("records"),
+        "rows": cvr_summary(record).to_dict("records"),
         "states": draw(
             "uncoupled",
             "Grey matter and lesion (cyan outline) by their response to CO2. Uncoupled tissue was measured and does "

@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..dataset.names import join_entities
-from ..derivatives.cvr import cvr_tables
 from ..derivatives.records import Record, finished_records
-from ..derivatives.tables import combo_tables, network_tables
+from ..derivatives.tables import combo_tables, cvr_tables, network_tables
 from ..errors import InputError
 from ..settings import ANALYSES, Selection
 

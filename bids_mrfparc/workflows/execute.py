@@ -14,6 +14,7 @@ from nipype.pipeline.engine import Node, Workflow
 
 from ..derivatives.files import atomic
 from ..locks import lock
+from ..methods.compiled import load_runtime
 from ..notes import Note
 from ..settings import Running
 from .participant import REPORT, WRITE
@@ -75,6 +76,7 @@ def execute(workflows: dict[str, Workflow], options: Running, listener: Listener
 def _plugin(options: Running, on_status: Callable[[Node, str], None]) -> Any:
     if options.slurm is not None:
         return SlurmPlugin(plugin_args=options.slurm | {"status_callback": on_status})
+    load_runtime()
     arguments = {"n_procs": options.nprocs, "raise_insufficient": False, "status_callback": on_status}
     return LocalPlugin(arguments | ({"memory_gb": options.mem_gb} if options.mem_gb else {}))
 

@@ -64,7 +64,8 @@ def _copy_maps(bundle: Bundle, maps: list[Image], native: Native, record_name: s
 
     for image in maps:
         lookup = lookups[[support is _support(supports, image) for support in supports].index(True)]
-        lookup = lookup if "_desc-inlesion_" in image.path.name else lookup.without(lesion)
+        maps_lesion = "_desc-inlesion_" in image.path.name or "_statmap." in image.path.name
+        lookup = lookup if maps_lesion else lookup.without(lesion)
         write_native(bundle, image, t1w.grid, map(lookup, _volumes(image)), native.t1w, native.inverse)
 
     around = t1w.grid.scatter(nodes, np.ones(len(nodes), bool)) | lesion

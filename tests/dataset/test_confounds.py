@@ -75,7 +75,7 @@ def test_a_table_of_another_length_is_refused_with_both_numbers(study):
 
 
 def test_non_steady_volumes_go_and_events_still_line_up(empty):
-    empty.add_run("sub-01_task-motor", task_percent=1.5)
+    empty.add_run("sub-01_task-motor", task_percent=3)
     empty.change_bold(lambda bold: bold * np.where(np.arange(N_VOLUMES) < 7, 1.5, 1).astype(np.float32))
     change_table(empty, **{f"non_steady_state_outlier{i:02d}": np.eye(N_VOLUMES)[i] for i in range(7)})
     outcome = empty.run("--analyses", "networks", "--methods", "atlas").ok()
