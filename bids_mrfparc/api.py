@@ -189,7 +189,7 @@ def refine_image(
         edges,
         method=method,
         lesion=inside,
-        coords=grid.coordinates(nodes),
+        coords=grid.coordinates(nodes).round(2),
         weights=weights,
         beta=beta,
         sweeps=sweeps,

@@ -1,16 +1,27 @@
+import importlib
 import os
 from pathlib import Path
 
 # Set before NumPy and Nipype load, as the commands do.
 os.environ.update(NIPYPE_NO_ET="1", NO_ET="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+os.environ.update(ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1")
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
+from bids_mrfparc import refine
+from tests.arrays import problem
 from tests.study import Study
 
+# Shrinking an example that runs the whole command would take minutes.
 settings.register_profile(
-    "quick", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "quick",
+    phases=[Phase.explicit, Phase.generate],
+    derandomize=True,
+    max_examples=40,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 
@@ -19,6 +30,21 @@ settings.load_profile("quick")
 def nothing_fetched(tmp_path_factory):
     """Results must not depend on what this machine's user has downloaded."""
     os.environ["TEMPLATEFLOW_HOME"] = str(tmp_path_factory.mktemp("templateflow"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warm():
+    """Each run forks new workers, which then need not load these again."""
+    for module in (
+        "nilearn.glm.first_level",
+        "nilearn.plotting",
+        "bids_mrfparc.reports.participant",
+        "sklearn.cluster",
+    ):
+        importlib.import_module(module)
+    p = problem(0)
+    for method in ("mrf", "softmrf"):
+        refine(p.series, p.atlas, p.edges, method=method, coords=p.coords)
 
 
 @pytest.fixture(scope="session")

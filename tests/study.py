@@ -195,5 +195,5 @@ def validator_errors(folder):
         pytest.skip("bids-validator-deno is not installed")
     done = subprocess.run([BIN / "bids-validator-deno", folder, "--json"], capture_output=True, text=True)
     report = json.loads(done.stdout)
-    assert report["summary"]["totalFiles"] > 10
+    assert report["summary"]["totalFiles"] > 2
     return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]

@@ -4,8 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 
 
@@ -15,22 +13,25 @@ def call(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs_from_an_install_outside_the_checkout(tmp_path, source):
-    copy = tmp_path / "source"
+def install(target, site):
+    """Returns the package's files, and the list of its commands."""
+    options = "--no-deps", "--no-index", "--no-build-isolation", "--no-compile"
+    call(sys.executable, "-m", "pip", "install", *options, "--target", site, target)
+    files = [*(site / "bids_mrfparc").rglob("*.*"), *site.glob("*.dist-info/entry_points.txt")]
+    return {path.relative_to(site): path.read_bytes() for path in files}
+
+
+def test_the_demo_runs_from_a_wheel_or_a_git_url_outside_the_checkout(tmp_path):
+    copy, site = tmp_path / "source", tmp_path / "site"
     for name in call("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).splitlines():
         if (ROOT / name).is_file():
             (copy / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, copy / name)
-    if source == "wheel":
-        call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, copy)
-        (target,) = tmp_path.glob("*.whl")
-    else:
-        for step in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
-            call("git", "-c", "user.name=Test", "-c", "user.email=test@example.org", *step, cwd=copy)
-        target = f"git+{copy.as_uri()}"
-    site = tmp_path / "site"
-    call(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "-t", site, target)
+    for step in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
+        call("git", "-c", "user.name=Test", "-c", "user.email=test@example.org", *step, cwd=copy)
+    call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, copy)
+    # The two installs are the same byte for byte, so one run of the demo speaks for both.
+    assert install(next(tmp_path.glob("*.whl")), site) == install(f"git+{copy.as_uri()}", tmp_path / "other")
     shutil.rmtree(copy)
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
@@ -38,4 +39,6 @@ def test_the_demo_runs_from_an_install_outside_the_checkout(tmp_path, source):
     printed = call(site / "bin" / "bids-mrfparc-demo", "demo", "--patients", 1, **options)
     assert str(tmp_path / "demo" / "group.html") in printed
     for page in ("group.html", "sub-01.html"):
-        assert "could not be drawn" not in (tmp_path / "demo" / page).read_text()
+        text = (tmp_path / "demo" / page).read_text()
+        assert "could not be drawn" not in text
+        assert all(title in text for title in ("Yeo17", "Combo mapping", "Vasoreactivity"))

@@ -131,7 +131,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--liu-confidence",
         **_number(Model.liu_confidence, 0, 1000, "RATIO", "confidence above which liu trusts a voxel"),
     )
-    add("--random-seed", **_number(Model.random_seed, 0, 2**32, "N", "fixes the sampler of cvr"))
+    add(
+        "--random-seed",
+        **_number(Model.random_seed, 0, 2**32, "N", "fixes cvr's sampler and the registration of raw scans"),
+    )
 
     add = _group(parser, "tasks")
     add("--cvr-events", type=_path, metavar="FILE", help="the CO2 blocks of every ASL run, as an events table")

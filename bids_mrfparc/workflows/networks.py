@@ -39,7 +39,8 @@ def map_networks(
     reliability: bool,
 ) -> NetworkMap:
     """`labels` is the atlas on the grid, in its own numbering `ids`. `distance` is that to the lesion."""
-    n, series, coords, distance = len(ids), joined.series, grid.coordinates(joined.nodes), distance.flat[joined.nodes]
+    n, series, distance = len(ids), joined.series, distance.flat[joined.nodes]
+    coords = grid.coordinates(joined.nodes).round(2)  # A header's rounding error must not break ties in distance.
     start = np.searchsorted(ids, labels.flat[joined.nodes]).astype(np.int32)
     graph = adjacency(*grid.edges(joined.nodes, model.neighbors), len(start))
     problem = Problem(series, start, n, graph, coords, distance)

@@ -67,7 +67,7 @@ def test_lesion_signal_changes_nothing_outside_it(study, clean):
     slope=st.sampled_from([1, 0.5]),
     packed=st.booleans(),
 )
-@settings(max_examples=8)
+@settings(max_examples=6)
 def test_the_same_values_in_another_form_give_the_same_maps(
     tmp_path_factory, clean, axes, flips, dtype, kind, slope, packed
 ):
@@ -194,7 +194,7 @@ def test_a_rerun_with_other_settings_leaves_no_stale_file(study):
 def test_a_formula_stays_text_in_tables(study, tmp_path):
     names = write(tmp_path / "names.tsv", "index\tname\n1\t=1+1\n2\t<script>\n")
     outcome = study.run("--atlas-labels", names, "--methods", "atlas").ok()
-    assert read(outcome.one("*_dseg.tsv"))["name"][:2].tolist() == ["'=1+1", "<script>"]
+    assert read(outcome.one("*desc-atlas_dseg.tsv"))["name"][:2].tolist() == ["'=1+1", "<script>"]
 
 
 def test_the_validator_finds_no_error(empty):

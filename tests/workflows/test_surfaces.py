@@ -17,8 +17,9 @@ def finished(request, tmp_path_factory):
     add_surface_run(study, request.param)
     add_surface_run(study, request.param, "sub-01_task-motor")
     study.add_lesion(f"sub-01_space-{SPACE}_label-L_mask")
-    study.run("--methods", *METHODS, report=True).ok()
-    return request.param, study.run(level="group", report=request.param == "fsaverage5").ok()
+    report = request.param == "fsaverage5"
+    study.run("--methods", *METHODS, report=report).ok()
+    return request.param, study.run(level="group", report=report).ok()
 
 
 def test_a_surface_run_goes_through_every_analysis(finished):
