@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.fft import dct, idct
+from scipy.linalg import blas, eigh
 
 from .signals import blocks, lengths
 
@@ -53,13 +54,18 @@ def degrees_of_freedom(keep: np.ndarray, n_regressors: int, tr: float, band: Ban
 
 
 def compcor(series: np.ndarray, keep: np.ndarray, tr: float, high_pass: float, n: int) -> np.ndarray:
-    """The first `n` principal components (time, n) of noise voxels' series (Behzadi 2007)."""
-    noise = denoise(series, keep, np.empty((len(keep), 0)), tr, (high_pass, np.inf)).astype(np.float64)
+    """The first `n` principal components (time, n) of noise voxels' series (Behzadi 2007), which it overwrites."""
+    noise = denoise(series, keep, np.empty((len(keep), 0)), tr, (high_pass, np.inf), overwrite=True)
     wide = noise.shape[1] > len(noise)  # The smaller of the two Gram matrices gives the same components.
-    variance, vectors = np.linalg.eigh(noise @ noise.T if wide else noise.T @ noise)
-    strongest = np.flatnonzero(variance > 1e-9 * variance.sum())[::-1][:n]
-    components = np.zeros((len(keep), len(strongest)))
-    components[keep] = noise.T @ vectors[:, strongest] if wide else vectors[:, strongest]
+    tall = noise.T if wide else noise
+    gram = np.zeros((tall.shape[1],) * 2, order="F")
+    for rows in blocks(*tall.shape):
+        gram = blas.dsyrk(1.0, tall[rows].T, 1.0, gram, lower=True, overwrite_c=True)
+    least = 1e-9 * gram.trace()
+    variance, vectors = eigh(gram, overwrite_a=True, subset_by_index=(max(len(gram) - n, 0), len(gram) - 1))
+    strongest = vectors[:, variance > least][:, ::-1]
+    components = np.zeros((len(keep), strongest.shape[1]))
+    components[keep] = tall @ strongest if wide else strongest
     return components
 
 

@@ -105,7 +105,7 @@ def paragraphs(markdown: str) -> list[str]:
 
 def _encode(figure: Figure) -> bytes:
     stream = io.BytesIO()
-    figure.savefig(stream, format="png")
+    figure.savefig(stream, format="png", pil_kwargs={"compress_level": 2})
     return stream.getvalue()
 
 

@@ -16,7 +16,7 @@ from ..spaces.grid import Volume
 LESION_COLOR = "#00e5ff"
 MOTOR_CUTS_MM = (56.0, 30.0)  # The levels of the hand and the tongue areas.
 _EXTENT_MM = ((-80, 80), (-114, 82), (-62, 88))
-_PIXEL_MM = 0.5
+_PIXEL_MM = 2 / 3
 _WIDEN_MM = 3.0
 
 
@@ -31,12 +31,15 @@ class Cut(NamedTuple):
 
     def sample(self, volume: Volume, smooth: bool = False) -> np.ndarray:
         """(rows, columns) of the slice, from its bottom left."""
-        across, up = (np.arange(*_EXTENT_MM[axis], _PIXEL_MM) + _PIXEL_MM / 2 for axis in self.axes)
-        points = np.full((len(up), len(across), 3), float(self.mm))
-        points[..., 0], points[..., self.axes[1]] = across, up[:, None]
-        position = volume.grid.position(points.reshape(-1, 3)).T
+        across, up = (
+            np.arange(low + _PIXEL_MM / 2, high, _PIXEL_MM) for low, high in (_EXTENT_MM[a] for a in self.axes)
+        )
+        inverse = np.linalg.inv(volume.grid.affine)[:3, :, None, None]
+        position = inverse[:, 0] * across + (
+            inverse[:, self.axes[1]] * up[:, None] + inverse[:, self.axis] * self.mm + inverse[:, 3]
+        )
         data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
-        return ndimage.map_coordinates(data, position, np.float32, order=int(smooth)).reshape(points.shape[:2])
+        return ndimage.map_coordinates(data, position, np.float32, order=int(smooth))
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,9 @@ def slice_row(
 
 
 def overlay(ax: Axes, cut: Cut, image: np.ndarray, **options: Any) -> Any:
-    return ax.imshow(image, origin="lower", extent=extent(cut), interpolation="nearest", **options)
+    return ax.imshow(
+        image, origin="lower", extent=extent(cut), interpolation="nearest", interpolation_stage="data", **options
+    )
 
 
 def add_colorbar(figure: Figure, shown: Any, label: str) -> None:

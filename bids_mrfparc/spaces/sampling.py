@@ -106,9 +106,8 @@ def sample_run(
         mean = np.nan_to_num((own.orient(total) / keep.sum()).astype(np.float32), posinf=0, neginf=0)
 
     good = (varies & ~broken & crop(masks.brain)).ravel()
-    white, csf = (
-        rows[good[voxels]] for rows, voxels in zip(np.split(noise_series, [len(noise[0])]), noise, strict=True)
-    )
+    noise_series = noise_series if good[noise_voxels].all() else noise_series[good[noise_voxels]]
+    white, csf = np.split(noise_series, [good[noise[0]].sum()])
     has_signal = good[centre] & (centre >= 0)
     in_lesion, seen = inside & has_signal, has_signal[inside]
     series[in_lesion], excess = _within_lesion(inner.T[seen], leak.T[seen], grid, nodes[in_lesion], fwhm)

@@ -84,16 +84,17 @@ def nuisance(samples: Samples, run: Run, options: Denoising) -> tuple[int, np.nd
     confounds = run.confounds
     n_dummy, keep = kept_volumes(samples, run)
     regressors = dict(confounds.regressors)
-    noise = np.vstack([samples.white, samples.csf])
-    sources = {COMPCOR: noise, "white_matter": samples.white, "csf": samples.csf}
+    sources = {"white_matter": samples.white, "csf": samples.csf}
+    counts = {name: len(voxels) for name, voxels in sources.items()} | {COMPCOR: sum(map(len, sources.values()))}
     for name in confounds.to_compute:
-        if name in sources and len(sources[name]) < _MIN_NOISE_VOXELS:
+        if name in counts and counts[name] < _MIN_NOISE_VOXELS:
             log.warning(
                 "%s has too few voxels of healthy deep tissue to compute %s, which was left out.", run.name, name
             )
         elif name == COMPCOR:
             high_pass = max(options.bandpass[0], FMRIPREP_HIGH_PASS)
-            components = compcor(noise[:, n_dummy:], keep[n_dummy:], run.tr, high_pass, N_COMPONENTS)
+            noise = np.vstack([voxels[:, n_dummy:] for voxels in sources.values()])
+            components = compcor(noise, keep[n_dummy:], run.tr, high_pass, N_COMPONENTS)
             for i, component in enumerate(components.T):
                 regressors[f"computed_comp_cor_{i:02d}"] = np.pad(component, (n_dummy, 0))
         else:
