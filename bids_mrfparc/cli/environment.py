@@ -29,7 +29,7 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
         with TemporaryDirectory(prefix="mrfparc-", ignore_cleanup_errors=True) as scratch:
             os.environ.update(dict.fromkeys(("NIPYPE_NO_ET", "NO_ET"), "1"))
             os.environ.update(dict.fromkeys(_THREADS, str(omp_nthreads)))
-            os.environ["NIPYPE_CONFIG_DIR"] = scratch
+            os.environ.update(NIPYPE_CONFIG_DIR=scratch, MPL_IGNORE_SYSTEM_FONTS="1")
             if os.path.expanduser("~") == "~":  # noqa: PTH111 (pathlib raises for an unknown user, as in pybids)
                 os.environ["HOME"] = scratch
             if os.environ.setdefault("MPLCONFIGDIR", scratch) == scratch:

@@ -50,7 +50,10 @@ def run_reports(settings: Settings, display: Display) -> int:
     failed = False
     for label in _participants(settings):
         try:
-            done = "would be made" if settings.running.dry_run else participant_report(settings.output_dir, label)
+            running = settings.running
+            done = (
+                "would be made" if running.dry_run else participant_report(settings.output_dir, label, running.nprocs)
+            )
             display.say(f"sub-{label}: report {done}")
         except InputError as error:
             display.say(f"sub-{label}: {error}", logging.ERROR)

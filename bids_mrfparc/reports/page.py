@@ -63,11 +63,13 @@ def draw(name: str, caption: str, make: Callable[[], Figure | Iterable[Figure] |
                 picture.panels = [_encode(figure) for figure in ([made] if isinstance(made, Figure) else made)]
     except Exception as error:
         picture.error = f"{type(error).__name__}: {error}"
-        log.warning("The figure %r could not be drawn (%s).", name, picture.error)
     return picture
 
 
 def write_page(path: Path, title: str, sections: list[Section], methods: list[str], **context: Any) -> Path:
+    for picture in (value for section in sections for value in section.context.values()):
+        if isinstance(picture, Picture) and picture.error:
+            log.warning("The figure %r could not be drawn (%s).", picture.name, picture.error)
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,

@@ -1,6 +1,9 @@
 """A participant's page."""
 
+import sys
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 from ..derivatives.records import Record, finished_records
@@ -18,9 +21,17 @@ SECTIONS: dict[str, Callable[[Record], Section]] = {
 }
 
 
-def participant_report(output_dir: Path, participant: str) -> Path:
+def participant_report(output_dir: Path, participant: str, n_processes: int = 1) -> Path:
     records, name = finished_records(output_dir, participant), f"sub-{participant}"
-    sections = [SECTIONS[record.analysis](record) for record in records]
+    if min(n_processes, len(records)) > 1 and sys.platform == "linux":  # Elsewhere each would import everything anew.
+        with ProcessPoolExecutor(min(n_processes, len(records)), get_context("fork")) as pool:
+            sections = list(pool.map(_section, records))
+    else:
+        sections = list(map(_section, records))
     sections = [*preproc_sections(records), *sections, *native_sections(records)]
     save_pictures(output_dir / name / "figures", name, sections)
     return write_page(output_dir / f"{name}.html", name, sections, paragraphs(methods_text(records)))
+
+
+def _section(record: Record) -> Section:
+    return SECTIONS[record.analysis](record)

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 from scipy import ndimage
 
 from ..spaces.grid import Volume
@@ -93,16 +92,17 @@ def slice_row(
     margin = 0.25 / figure.get_figheight()
     figure.subplots_adjust(0, margin, 1, 1 - margin, wspace=0.01)
     axes = list(figure.subplots(1, len(cuts), squeeze=False)[0])
-    outlined = {"color": "white", "path_effects": [withStroke(linewidth=2, foreground="black")]}
     for ax, cut, title in zip(axes, cuts, titles, strict=True):
         overlay(ax, cut, cut.sample(background, smooth=True), cmap="gray", vmin=0, vmax=255)
         if lesion is not None and (inside := cut.sample(lesion)).any():
             for color, line in (("black", 2.4), (LESION_COLOR, 1.2)):
                 ax.contour(inside, [0.5], colors=color, linewidths=line, extent=extent(cut), origin="lower", zorder=5)
         ax.set_axis_off()
-        ax.set_title(title, color="white", fontsize=11, pad=3)
+        ax.set_title(title, color="white", fontsize=11, pad=3, y=1)  # A fixed y spares a layout pass.
         for side, x, align in (("L", 0.03, "left"), ("R", 0.97, "right")):
-            ax.text(x, 0.97, side, transform=ax.transAxes, ha=align, va="top", fontweight="bold", zorder=6, **outlined)
+            ax.text(
+                x, 0.97, side, transform=ax.transAxes, ha=align, va="top", fontweight="bold", zorder=6, color="white"
+            )
         where = f"{'xyz'[cut.axis]} = {cut.mm:.0f}" + f", {cut.title}" * bool(cut.title)
         ax.text(0.5, -0.01, where, transform=ax.transAxes, ha="center", va="top", color="#ccc", fontsize=9)
     return figure, axes
