@@ -34,6 +34,14 @@ def test_the_demo_runs_from_a_wheel_or_a_git_url_outside_the_checkout(tmp_path):
     assert install(next(tmp_path.glob("*.whl")), site) == install(f"git+{copy.as_uri()}", tmp_path / "other")
     shutil.rmtree(copy)
 
+    # Compiling the same kernels again would take a minute. Numba knows its sources by their times.
+    ours, installed = (root / "bids_mrfparc" / "methods" for root in (ROOT, site))
+    (installed / "__pycache__").mkdir()
+    for path in installed.glob("*.py"):
+        shutil.copystat(ours / path.name, path)
+    for path in ours.glob("__pycache__/*.nb?"):
+        shutil.copy(path, installed / "__pycache__")
+
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site) in call(sys.executable, "-c", "import bids_mrfparc; print(bids_mrfparc.__file__)", **options)
     printed = call(site / "bin" / "bids-mrfparc-demo", "demo", "--patients", 1, **options)

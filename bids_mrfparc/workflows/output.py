@@ -10,6 +10,7 @@ from ..derivatives.networks import NetworksResult
 from ..derivatives.records import publish, read_records
 from ..locks import lock
 from ..notes import Note
+from ..spaces.grid import Grid
 from .native import add_native
 from .native_plan import Native
 
@@ -30,7 +31,8 @@ def write_results(
     notes: list[Note],
 ) -> None:
     now = datetime.now(UTC)
-    for atlas in (result.atlas for result in results if isinstance(result, NetworksResult)):
+    # BIDS has no name for maps on a surface, so beside those alone the validator would call this file an orphan.
+    for atlas in (r.atlas for r in results if isinstance(r, NetworksResult) and isinstance(r.grid, Grid)):
         write_json(output_dir / f"atlas-{atlas.entities['atlas']}_description.json", atlas.description)
     with staging(output_dir, f"sub-{participant}") as stage:
         records = dict(add_native(stage, r.write(stage), native) for r, native in zip(results, natives, strict=True))

@@ -16,7 +16,6 @@ from tests.raw_phantom import ball, centre, head, load, only, rigid, save, scan,
 pytest.importorskip("ants")
 pytest.importorskip("brainextractor")
 # One worker, so that the patient is preprocessed once.
-pytestmark = pytest.mark.xdist_group("raw_patient")
 
 MARKER, LESION = np.array([-40, -20, 40]), np.array([40, -30, 44])
 T1W, FLAIR, BOLD = rigid([20, -10, 30], [12, 0, -4]), rigid([28, -4, 22], [4, 3, 0]), rigid([-6, 8, 0], [-5, 2, 3])
