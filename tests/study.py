@@ -190,10 +190,11 @@ def said(plan):
     return "\n".join([*(note.text for note in plan.notes), *plan.faults])
 
 
-def validator_errors(folder):
+def validator_errors(folder, least_files=10):
+    """`least_files` guards against a .bidsignore that hides everything."""
     if not (BIN / "bids-validator-deno").exists():
         pytest.skip("bids-validator-deno is not installed")
     done = subprocess.run([BIN / "bids-validator-deno", folder, "--json"], capture_output=True, text=True)
     report = json.loads(done.stdout)
-    assert report["summary"]["totalFiles"] > 2
+    assert report["summary"]["totalFiles"] >= least_files
     return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]

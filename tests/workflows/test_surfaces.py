@@ -37,7 +37,7 @@ def test_a_surface_run_goes_through_every_analysis(finished):
     for page in outcome.all("*.html"):
         assert "could not be drawn" not in page.read_text()
     assert outcome.all("tpl-*desc-softmrf_probseg.*ii")
-    assert validator_errors(outcome.out) == []
+    assert validator_errors(outcome.out, least_files=2) == []  # BIDS has no name for maps on a surface.
 
     if not shutil.which("wb_command"):
         pytest.skip("Connectome Workbench is not installed")
