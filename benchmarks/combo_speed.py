@@ -17,11 +17,20 @@ model.compute_contrast("finger", output_type="p_value").to_filename(out)
 
 with TemporaryDirectory() as folder:
     root = Path(folder, "bids")
-    bold = one_run(root, voxel_mm=2, n_volumes=300, task="motor", like_fmriprep=True, task_percent=1.5)
+    bold = one_run(
+        root, voxel_mm=2, n_volumes=300, task="motor", like_fmriprep=True, task_percent=1.5
+    )
     flags = "--analyses", "combo", "--no-report"
-    ours, memory = command("bids-mrfparc", root, Path(folder, "out"), "participant", *flags, repeats=2)
-    inputs = [next(root.rglob(pattern)) for pattern in ("*brain_mask.nii.gz", "*timeseries.tsv", "*events.tsv")]
-    nilearn, its_memory = command("python", "-c", FIRST_LEVEL, bold, *inputs, Path(folder, "p.nii.gz"))
+    ours, memory = command(
+        "bids-mrfparc", root, Path(folder, "out"), "participant", *flags, repeats=2
+    )
+    inputs = [
+        next(root.rglob(pattern))
+        for pattern in ("*brain_mask.nii.gz", "*timeseries.tsv", "*events.tsv")
+    ]
+    nilearn, its_memory = command(
+        "python", "-c", FIRST_LEVEL, bold, *inputs, Path(folder, "p.nii.gz")
+    )
     print(f"ours {ours:.1f} s; nilearn {nilearn:.1f} s and {its_memory:.1f} GB")
     verdict("time over nilearn's", ours / nilearn, high=0.5)
     verdict("largest process, GB", memory, high=1)

@@ -44,21 +44,42 @@ def analyse(source, series, blocks):
                 series.to_filename(copy)
             else:
                 shutil.copyfile(path, copy)
-        events.write_text("onset\tduration\n" + "".join(f"{start}\t{end - start}\n" for start, end in blocks))
-        command("bids-mrfparc", bids, out, "participant", "--cvr-events", events, "--no-report", *sys.argv[1:])
-        converged = [row.endswith("true") for row in next(out.rglob("*_dseg.tsv")).read_text().splitlines()[1:]]
+        events.write_text(
+            "onset\tduration\n" + "".join(f"{start}\t{end - start}\n" for start, end in blocks)
+        )
+        command(
+            "bids-mrfparc",
+            bids,
+            out,
+            "participant",
+            "--cvr-events",
+            events,
+            "--no-report",
+            *sys.argv[1:],
+        )
+        converged = [
+            row.endswith("true")
+            for row in next(out.rglob("*_dseg.tsv")).read_text().splitlines()[1:]
+        ]
         print(f"{sum(converged)} of {len(converged)} parcels converged")
-        maps = {path.name.split("desc-")[1][:-7]: nib.load(path).get_fdata() for path in out.rglob("*.nii.gz")}
+        maps = {
+            path.name.split("desc-")[1][:-7]: nib.load(path).get_fdata()
+            for path in out.rglob("*.nii.gz")
+        }
         with np.load(next(out.rglob("*_qc.npz"))) as qc:  # In RAS order.
             matter = nib.Nifti1Image(qc["matter"], qc["affine"])
-        back = nib.orientations.ornt_transform(nib.io_orientation(matter.affine), nib.io_orientation(series.affine))
+        back = nib.orientations.ornt_transform(
+            nib.io_orientation(matter.affine), nib.io_orientation(series.affine)
+        )
         return maps, matter.as_reoriented(back).get_fdata() == 1
 
 
 source = Path(os.environ.get("MRFPARC_TEST_DATA") or sys.exit("Set MRFPARC_TEST_DATA."), "asl")
 run = nib.load(next(source.rglob("*_asl.nii.gz")))
 data, times = run.get_fdata(dtype=np.float32), TR * np.arange(run.shape[3])
-w = np.where(np.loadtxt(next(source.rglob("*_aslcontext.tsv")), str, skiprows=1) == "control", 0.5, -0.5)
+w = np.where(
+    np.loadtxt(next(source.rglob("*_aslcontext.tsv")), str, skiprows=1) == "control", 0.5, -0.5
+)
 points = nib.affines.apply_affine(run.affine, np.moveaxis(np.indices(run.shape[:3]), 0, -1))
 
 for name, (blocks, centre, delay, bold_constant, perfusion_constant) in CASES.items():
@@ -72,15 +93,26 @@ for name, (blocks, centre, delay, bold_constant, perfusion_constant) in CASES.it
     maps, grey = analyse(source, series, blocks)
 
     brain = maps["parcels_dseg"] > 0
-    jde, glm = (np.sqrt(np.mean((maps[f"{m}_deltaperf"] - PERFUSION * signal)[brain] ** 2)) for m in ("jde", "glm"))
+    jde, glm = (
+        np.sqrt(np.mean((maps[f"{m}_deltaperf"] - PERFUSION * signal)[brain] ** 2))
+        for m in ("jde", "glm")
+    )
     size = PERFUSION * signal[brain & ~dead].mean()
     print(f"RMS error in deltaperf: JDE {jde:.2f}, GLM {glm:.2f}, of a mean response of {size:.2f}")
     verdict("JDE's error over the GLM's", jde / glm, high=0.75)
     alive, still = (maps["reactive_probseg"][brain & region] for region in (~dead, dead))
-    verdict("AUC for the dead region", stats.mannwhitneyu(alive, still).statistic / alive.size / still.size, low=0.9)
-    inside, outside = (maps["uncoupled_mask"][grey & brain & region].mean() for region in (dead, ~dead))
+    verdict(
+        "AUC for the dead region",
+        stats.mannwhitneyu(alive, still).statistic / alive.size / still.size,
+        low=0.9,
+    )
+    inside, outside = (
+        maps["uncoupled_mask"][grey & brain & region].mean() for region in (dead, ~dead)
+    )
     print(f"Uncoupled: {inside:.1%} of the dead grey matter, {outside:.1%} of the rest")
-    print(f"Measured: {maps['measured_mask'][grey & brain].mean():.1%} of the grey matter with signal")
+    print(
+        f"Measured: {maps['measured_mask'][grey & brain].mean():.1%} of the grey matter with signal"
+    )
 
 print("Nothing added")
 maps, grey = analyse(source, run, CASES["two blocks"][0])

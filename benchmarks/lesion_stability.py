@@ -9,23 +9,30 @@ import numpy as np
 import pandas as pd
 from prepared import fit, prepare, real_data
 
-from bids_mrfparc.dataset.images import open_volume
+from bids_mrfparc.formats.images import open_volume
+from bids_mrfparc.session.denoise import mask_lesion
 from bids_mrfparc.settings import METHODS, LesionOptions
 from bids_mrfparc.spaces.domain import lesion_distance
-from bids_mrfparc.workflows.signals import mask_lesion
 
 rng, rows = np.random.default_rng(0), []
 with TemporaryDirectory() as folder:
-    root = Path(shutil.copytree(real_data() / "real", Path(folder, "real"), copy_function=shutil.copyfile))
+    root = Path(
+        shutil.copytree(real_data() / "real", Path(folder, "real"), copy_function=shutil.copyfile)
+    )
     intact = prepare(root, "forrest", policy="ignore")
     grid = intact.grid
-    before = {method: grid.scatter(intact.nodes, fit(intact, intact.runs[0], method).labels) for method in METHODS}
+    before = {
+        method: grid.scatter(intact.nodes, fit(intact, intact.runs[0], method).labels)
+        for method in METHODS
+    }
     path = next(root.rglob("sub-forrest*preproc_bold.nii.gz"))
     image = nib.load(path)
     bold = image.get_fdata(dtype=np.float32)
     path.unlink()
     for mask in pd.read_csv(real_data() / "lesions" / "lesions.tsv", sep="\t").itertuples():
-        lesion = mask_lesion(open_volume(real_data() / "lesions" / mask.file), [], grid, LesionOptions())
+        lesion = mask_lesion(
+            open_volume(real_data() / "lesions" / mask.file), [], grid, LesionOptions()
+        )
         noisy, inside = bold.copy(), np.asanyarray(grid.image(lesion.astype(np.uint8)).dataobj) > 0
         noisy[inside] = bold[inside] * rng.normal(1, 0.1, bold[inside].shape)
         nib.Nifti1Image(noisy, image.affine).to_filename(path.with_suffix(""))

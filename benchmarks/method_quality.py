@@ -13,8 +13,8 @@ import pandas as pd
 from prepared import fit, prepare, real_data
 from timing import verdict
 
+from bids_mrfparc.analyses.networks.methods import measures
 from bids_mrfparc.derivatives.files import write_image, write_json
-from bids_mrfparc.methods import measures
 from bids_mrfparc.settings import METHODS
 from bids_mrfparc.simulate.cohort import SPACE, write_scan
 from bids_mrfparc.simulate.patient import simulate_patient
@@ -31,7 +31,10 @@ def dice(a, b):
 
 def homogeneity(series, labels):
     nodes = labels > 0
-    values, sizes = measures.homogeneity(series[nodes], labels[nodes] - 1, 17), np.bincount(labels, minlength=18)[1:]
+    values, sizes = (
+        measures.homogeneity(series[nodes], labels[nodes] - 1, 17),
+        np.bincount(labels, minlength=18)[1:],
+    )
     return np.average(values[sizes > 1], weights=sizes[sizes > 1])
 
 
@@ -50,8 +53,14 @@ def held_out(title, data, a, b):
 def calibration_error(probabilities, truth):
     """Over ten bins of the winning probability."""
     scored = (truth > 0) & probabilities.any(axis=1)
-    confidence, right = probabilities[scored].max(axis=1), probabilities[scored].argmax(axis=1) + 1 == truth[scored]
-    return np.abs(np.bincount(np.minimum(confidence * 10, 9).astype(int), confidence - right)).sum() / scored.sum()
+    confidence, right = (
+        probabilities[scored].max(axis=1),
+        probabilities[scored].argmax(axis=1) + 1 == truth[scored],
+    )
+    return (
+        np.abs(np.bincount(np.minimum(confidence * 10, 9).astype(int), confidence - right)).sum()
+        / scored.sum()
+    )
 
 
 def surface_halves(root):
@@ -59,11 +68,16 @@ def surface_halves(root):
     write_json(root / "task-rest_bold.json", {"RepetitionTime": 1.4})
     (root / "sub-01" / "func").mkdir(parents=True)
     for side in "LR":
-        series = nib.load(next(folder.glob(f"*fsa5.{side.lower()}h.mgz"))).get_fdata(dtype=np.float32).squeeze()
+        series = (
+            nib.load(next(folder.glob(f"*fsa5.{side.lower()}h.mgz")))
+            .get_fdata(dtype=np.float32)
+            .squeeze()
+        )
         for run, half in enumerate(np.split(series, 2, axis=1), 1):
             image = nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(volume) for volume in half.T])
             image.to_filename(
-                root / f"sub-01/func/sub-01_task-rest_run-{run}_hemi-{side}_space-fsaverage5_bold.func.gii"
+                root
+                / f"sub-01/func/sub-01_task-rest_run-{run}_hemi-{side}_space-fsaverage5_bold.func.gii"
             )
     annotation = real_data() / "atlases" / "lh.Yeo2011_17Networks_N1000.annot"
     return prepare(root, "01", annotation, lesion=np.zeros(len(series) * 2, bool))
@@ -73,10 +87,23 @@ def simulated(root, seed, voxel_mm, noise, n_volumes):
     rng = np.random.default_rng(seed)
     patient = simulate_patient(rng, voxel_mm)
     base = patient.template
-    write_scan(root, "01", "task-rest", base.grid, simulate_scan(rng, patient, n_volumes, noise=noise), base.tissue > 0)
-    write_image(root / f"sub-01/anat/sub-01_{SPACE}_label-L_mask.nii.gz", base.grid.image(patient.lesion.astype("u1")))
+    write_scan(
+        root,
+        "01",
+        "task-rest",
+        base.grid,
+        simulate_scan(rng, patient, n_volumes, noise=noise),
+        base.tissue > 0,
+    )
+    write_image(
+        root / f"sub-01/anat/sub-01_{SPACE}_label-L_mask.nii.gz",
+        base.grid.image(patient.lesion.astype("u1")),
+    )
     data = prepare(root, "01")
-    truth, fits = patient.networks.flat[data.nodes], {method: fit(data, data.runs[0], method) for method in METHODS}
+    truth, fits = (
+        patient.networks.flat[data.nodes],
+        {method: fit(data, data.runs[0], method) for method in METHODS},
+    )
     row = {method: dice(result.labels, truth) for method, result in fits.items()}
     return row | {"calibration": calibration_error(fits["softmrf"].probabilities, truth)}
 
@@ -92,7 +119,9 @@ held_out("sub-forrest, halves of a real run", data, *np.array_split(data.runs[0]
 with TemporaryDirectory() as folder:
     data = surface_halves(Path(folder))
 overlap, gain = held_out("Halves of a real run on fsaverage5", data, *data.runs)
-verdict("softmrf's homogeneity less the next best", gain["softmrf"] - gain.drop("softmrf").max(), low=0)
+verdict(
+    "softmrf's homogeneity less the next best", gain["softmrf"] - gain.drop("softmrf").max(), low=0
+)
 verdict("softmrf's Dice less mrf's", overlap["softmrf"] - overlap["mrf"], low=-0.02)
 
 rows = {}

@@ -16,7 +16,9 @@ def vectorised(series, atlas, edges, beta=-0.5, sweeps=100, retention=0.98):
     both = np.vstack([edges, edges[:, ::-1]])
     both = both[np.argsort(both[:, 0], kind="stable")]
     neighbours = np.full((6, n), n)
-    neighbours[np.arange(len(both)) - np.searchsorted(both[:, 0], both[:, 0]), both[:, 0]] = both[:, 1]
+    neighbours[np.arange(len(both)) - np.searchsorted(both[:, 0], both[:, 0]), both[:, 0]] = both[
+        :, 1
+    ]
     prior = -np.log1p(np.exp(-(beta + np.arange(7)))).astype(np.float32)
     one_hot = np.eye(k + 1, k, dtype=np.uint8)
 
@@ -34,7 +36,9 @@ def vectorised(series, atlas, edges, beta=-0.5, sweeps=100, retention=0.98):
         field, votes = labels, one_hot[labels].astype(np.int16)
         for _ in range(sweeps - 1):
             members = one_hot.take(np.append(field, k), axis=0)
-            field = choose(likelihood + prior[sum(members.take(side, axis=0) for side in neighbours)], field)
+            field = choose(
+                likelihood + prior[sum(members.take(side, axis=0) for side in neighbours)], field
+            )
             votes[rows, field] += 1
         previous, labels = labels, choose(votes, labels)
         if np.mean(labels == previous) >= retention:
@@ -45,14 +49,24 @@ rng = np.random.default_rng(0)
 patient = simulate_patient(rng, voxel_mm=2)
 grid, nodes = patient.template.grid, np.flatnonzero(patient.template.atlas)
 scan = simulate_scan(rng, patient, n_volumes=180)
-volumes = [ndimage.gaussian_filter(scan.bold[..., t].astype(np.float32), 6 / 2.355 / 2).flat[nodes] for t in range(180)]
-confounds = np.transpose([values for name, values in scan.confounds.items() if name != "framewise_displacement"])
+volumes = [
+    ndimage.gaussian_filter(scan.bold[..., t].astype(np.float32), 6 / 2.355 / 2).flat[nodes]
+    for t in range(180)
+]
+confounds = np.transpose(
+    [values for name, values in scan.confounds.items() if name != "framewise_displacement"]
+)
 series = denoise(np.transpose(volumes), np.ones(180, bool), confounds, 2.0, (0.01, 0.1))
 atlas, edges = patient.template.atlas.flat[nodes], grid.edges(nodes, 6)[0]
 
 result = refine(series, atlas, edges)
 agreement = np.mean(result.labels == vectorised(series, atlas, edges))
-ours, plain = (best_of(7, lambda: refine(series, atlas, edges)), best_of(3, lambda: vectorised(series, atlas, edges)))
-print(f"{len(nodes)} nodes, {result.n_iterations} iterations: refine {ours:.3f} s, NumPy {plain:.2f} s")
+ours, plain = (
+    best_of(7, lambda: refine(series, atlas, edges)),
+    best_of(3, lambda: vectorised(series, atlas, edges)),
+)
+print(
+    f"{len(nodes)} nodes, {result.n_iterations} iterations: refine {ours:.3f} s, NumPy {plain:.2f} s"
+)
 verdict("share of equal labels", agreement, low=0.999)
 verdict("times as fast", plain / ours, low=10)

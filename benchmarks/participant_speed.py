@@ -26,11 +26,15 @@ def inflate(path):
 with TemporaryDirectory() as folder:
     root = Path(folder, "bids")
     bold = one_run(root, voxel_mm=2, n_volumes=300, like_fmriprep=True)
-    ours, memory = command("bids-mrfparc", root, Path(folder, "out"), "participant", "--no-report", repeats=4)
+    ours, memory = command(
+        "bids-mrfparc", root, Path(folder, "out"), "participant", "--no-report", repeats=4
+    )
     inflation = best_of(3, lambda: inflate(bold))
     mask, table = next(root.rglob("*brain_mask.nii.gz")), next(root.rglob("*timeseries.tsv"))
     nilearn, its_memory = command("python", "-c", MASKER, bold, mask, table)
-    print(f"{bold.stat().st_size / 1e9:.2f} GB on disk: ours {ours:.1f} s, inflation {inflation:.1f} s")
+    print(
+        f"{bold.stat().st_size / 1e9:.2f} GB on disk: ours {ours:.1f} s, inflation {inflation:.1f} s"
+    )
     print(f"nilearn {nilearn:.1f} s and {its_memory:.1f} GB")
     verdict("time over nilearn's", ours / nilearn, high=0.25)
     verdict("time over inflation's", ours / inflation, high=2.5)

@@ -10,19 +10,21 @@ import numpy as np
 
 from bids_mrfparc import refine
 from bids_mrfparc.dataset.index import find_datasets
+from bids_mrfparc.session.denoise import clean_run, mask_lesion, read_run
+from bids_mrfparc.session.plan import plan_participant
+from bids_mrfparc.session.sampling import sample_surface
 from bids_mrfparc.settings import LesionOptions, Settings
 from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.spaces.placement import place_atlas
-from bids_mrfparc.spaces.sampling import sample_surface
-from bids_mrfparc.workflows.plan import plan_participant
-from bids_mrfparc.workflows.signals import clean_run, mask_lesion, read_run
 
 logging.getLogger("bids_mrfparc").setLevel(logging.ERROR)
 
 
 def real_data():
-    return Path(os.environ.get("MRFPARC_TEST_DATA") or sys.exit("Set MRFPARC_TEST_DATA.")).absolute()
+    return Path(
+        os.environ.get("MRFPARC_TEST_DATA") or sys.exit("Set MRFPARC_TEST_DATA.")
+    ).absolute()
 
 
 def prepare(root, participant, atlas="Yeo17", lesion=None, policy="auto"):
@@ -31,13 +33,15 @@ def prepare(root, participant, atlas="Yeo17", lesion=None, policy="auto"):
     atlas = open_atlas(str(atlas))
     (unit,) = plan_participant(find_datasets(root), participant, settings, atlas).units
     grid, own, options = unit.grid, unit.session.lesion, settings.denoising
-    labels = place_atlas(atlas, unit.session.atlas_route, grid)
+    labels = place_atlas(atlas, unit.session.atlas_mapping, grid)
     lesion = mask_lesion(own and own.image, [], grid, settings.lesion) if lesion is None else lesion
     nodes, runs = np.flatnonzero((labels > 0) | lesion), []
     for run in unit.runs:
         if isinstance(grid, Grid):
             mask = run.brain_mask.path
-            samples = read_run(run.image, run.confounds.keep, mask, lesion, (), 6, grid, labels, lesion, False)
+            samples = read_run(
+                run.image, run.confounds.keep, mask, lesion, (), 6, grid, labels, lesion, False
+            )
         else:
             samples = sample_surface(run.image, run.confounds.keep, 6, grid, lesion)
         clean = clean_run(samples, run, labels, options)
@@ -45,7 +49,11 @@ def prepare(root, participant, atlas="Yeo17", lesion=None, policy="auto"):
         runs[-1][np.searchsorted(nodes, clean.nodes)] = clean.series
     usable = np.all([run.any(axis=1) for run in runs], axis=0)
     return SimpleNamespace(
-        runs=runs, grid=grid, nodes=nodes, atlas=labels.flat[nodes] * usable, lesion=lesion.flat[nodes]
+        runs=runs,
+        grid=grid,
+        nodes=nodes,
+        atlas=labels.flat[nodes] * usable,
+        lesion=lesion.flat[nodes],
     )
 
 

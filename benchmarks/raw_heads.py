@@ -9,9 +9,9 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mrfparc.dataset.images import open_volume
+from bids_mrfparc.formats.images import open_volume
+from bids_mrfparc.preproc.head import coarse_head, extract_brain
 from bids_mrfparc.spaces.grid import Volume
-from bids_mrfparc.spaces.head import coarse_head, extract_brain
 from bids_mrfparc.spaces.registration import centre_of_mass
 from bids_mrfparc.spaces.resampling import linear_map, resample, resample_mask, widen
 

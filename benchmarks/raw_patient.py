@@ -20,9 +20,9 @@ from nibabel.affines import apply_affine
 from raw_heads import FORREST, LESION_MM, ball, brain_of, bright_scalp, displaced, painted, real_t1w
 from timing import verdict
 
-from bids_mrfparc.dataset.images import open_volume
 from bids_mrfparc.derivatives.files import write_image, write_json
 from bids_mrfparc.derivatives.preproc import native_image
+from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import centre_of_mass
 from bids_mrfparc.spaces.transforms import pull_back
@@ -52,12 +52,17 @@ def build(root, case):
         path = next(func.glob("*_bold.nii.gz"))
         run = nib.load(path)
         order = np.r_[:156, 154:110:-1]
-        write_image(path, nib.Nifti1Image(np.asarray(run.dataobj)[..., order], run.affine, run.header))
+        write_image(
+            path, nib.Nifti1Image(np.asarray(run.dataobj)[..., order], run.affine, run.header)
+        )
         sidecar = {"RepetitionTime": 2.0, "SliceTiming": (np.arange(35) * 2 / 35).tolist()}
         write_json(path.with_name(path.name.replace(".nii.gz", ".json")), sidecar)
     lesion = ball(t1w.grid, centre, 15)
     write_image(anat / "sub-forrest_T1w.nii.gz", native_image(t1w.grid, painted(t1w, lesion).data))
-    write_image(anat / "sub-forrest_label-lesion_roi.nii.gz", native_image(t1w.grid, lesion.astype(np.uint8)))
+    write_image(
+        anat / "sub-forrest_label-lesion_roi.nii.gz",
+        native_image(t1w.grid, lesion.astype(np.uint8)),
+    )
     return LESION_MM
 
 
@@ -70,16 +75,25 @@ def run(*arguments):
     def watch():
         while not ended.wait(0.2):
             with suppress(OSError, IndexError):
-                ids = [process.pid, *Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()]
+                ids = [
+                    process.pid,
+                    *Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split(),
+                ]
                 texts = [Path(f"/proc/{i}/smaps_rollup").read_text() for i in ids]
-                peak[0] = max(peak[0], sum(int(text.split("Pss:")[1].split()[0]) for text in texts) * 1024e-9)
+                peak[0] = max(
+                    peak[0], sum(int(text.split("Pss:")[1].split()[0]) for text in texts) * 1024e-9
+                )
 
     threading.Thread(target=watch, daemon=True).start()
     if process.wait():
         sys.exit("The run failed.")
     ended.set()
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.perf_counter() - start, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, peak[0]
+    return (
+        time.perf_counter() - start,
+        after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime,
+        peak[0],
+    )
 
 
 def read(folder, pattern):
@@ -91,12 +105,20 @@ def check(folder, case, lesion_mm):
     func = out / FORREST.name / "func"
     for path in sorted(out.glob("derivatives/preproc/*/log/*.json")):
         print(path.stem, json.loads(path.read_text()).get("RegistrationFit", ""))
-    coverage = pd.read_csv(next(func.glob("*space-MNI*desc-mrf_dseg.tsv")), sep="\t")["coverage"].mean()
+    coverage = pd.read_csv(next(func.glob("*space-MNI*desc-mrf_dseg.tsv")), sep="\t")[
+        "coverage"
+    ].mean()
     verdict("mean coverage", coverage, low=0.8)
-    seed = pd.read_csv(next(func.glob("*desc-mrf_concordance.tsv")), sep="\t")[["seed_x", "seed_y", "seed_z"]].values[0]
+    seed = pd.read_csv(next(func.glob("*desc-mrf_concordance.tsv")), sep="\t")[
+        ["seed_x", "seed_y", "seed_z"]
+    ].values[0]
     atlas = read(func, "*space-MNI*desc-atlas_dseg.nii.gz")
     visual = atlas.grid.coordinates(np.flatnonzero(np.isin(atlas.data, VISUAL)))
-    verdict(f"task seed {seed} to the visual networks, mm", np.linalg.norm(visual - seed, axis=1).min(), high=3)
+    verdict(
+        f"task seed {seed} to the visual networks, mm",
+        np.linalg.norm(visual - seed, axis=1).min(),
+        high=3,
+    )
     if lesion_mm is None:
         return
     drawn = read(folder / case / "bids", "*_roi.nii.gz").data > 0
@@ -108,7 +130,9 @@ def check(folder, case, lesion_mm):
             pull_back([inverse])(lesion_mm[None]),
         )
         verdict(
-            f"lesion at {found.round()} to where the intact head puts it, mm", np.linalg.norm(found - expected), high=3
+            f"lesion at {found.round()} to where the intact head puts it, mm",
+            np.linalg.norm(found - expected),
+            high=3,
         )
 
 
@@ -120,7 +144,9 @@ if __name__ == "__main__":
         lesion_mm = build(bids, case)
         # The task is no motor task, so it has a seed only if its networks are named.
         seed = ["--task-networks", "face=1,2"]
-        wall, cpu, memory = run(bids, out, "participant", "--nprocs", "2", *seed * (lesion_mm is not None))
+        wall, cpu, memory = run(
+            bids, out, "participant", "--nprocs", "2", *seed * (lesion_mm is not None)
+        )
         verdict(f"minutes ({cpu / 60:.1f} of CPU)", wall / 60, high=10)
         verdict("memory of all processes, GB", memory, high=4)
         if lesion_mm is None:

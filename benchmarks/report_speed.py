@@ -16,5 +16,7 @@ with TemporaryDirectory() as folder:
     if sys.argv[1:]:
         shutil.copytree(out, sys.argv[1])
     flags = "--reports-only", "--participant-label", "01"
-    verdict("report, s", command("bids-mrfparc", out, out, "participant", *flags, repeats=2)[0], high=15)
+    verdict(
+        "report, s", command("bids-mrfparc", out, out, "participant", *flags, repeats=2)[0], high=15
+    )
     verdict("report, MB", (out / "sub-01.html").stat().st_size / 1e6, high=10)

@@ -8,10 +8,10 @@ import numpy as np
 from timing import best_of, command, one_run, verdict
 
 from bids_mrfparc.dataset.index import find_datasets
+from bids_mrfparc.session.plan import plan_participant
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.atlas import open_atlas
-from bids_mrfparc.workflows.plan import plan_participant
 
 
 def clone(root, first, last):
@@ -24,7 +24,9 @@ def clone(root, first, last):
             )
             if path.suffix == ".json":
                 copy.write_text(
-                    path.read_text().replace("sub-01", label).replace('"sub": "01"', f'"sub": "{label[4:]}"')
+                    path.read_text()
+                    .replace("sub-01", label)
+                    .replace('"sub": "01"', f'"sub": "{label[4:]}"')
                 )
             else:
                 os.link(path, copy)
@@ -39,12 +41,18 @@ with TemporaryDirectory() as folder:
     (long_time, long_gb), (short_time, short_gb) = costs
     ribbon_gb = np.count_nonzero(template(3).atlas) * 1350 * 4e-9
     verdict("1,500 volumes over 150, time", long_time / short_time, high=12)
-    print(f"memory grew by {long_gb - short_gb:.2f} GB, and the ribbon's series by {ribbon_gb:.2f} GB")
+    print(
+        f"memory grew by {long_gb - short_gb:.2f} GB, and the ribbon's series by {ribbon_gb:.2f} GB"
+    )
 
     atlas, times = open_atlas("Yeo17"), []
     for first, last in ((1, 10), (10, 1000)):
         clone(bids, first, last)
-        times.append(best_of(7, lambda: plan_participant(find_datasets(bids), "01", Settings(bids, out), atlas)))
+        times.append(
+            best_of(
+                7, lambda: plan_participant(find_datasets(bids), "01", Settings(bids, out), atlas)
+            )
+        )
     verdict("finding files among 1,000 over 10", times[1] / times[0], high=2)
 
     costs = []

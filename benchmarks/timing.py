@@ -33,7 +33,13 @@ def best_of(repeats, function):
 
 def command(program, *arguments, repeats=1):
     """The shortest time in seconds, and the largest process's peak memory in GB."""
-    line = [sys.executable, "-c", _MEASURE, Path(sys.executable).with_name(program), *map(str, arguments)]
+    line = [
+        sys.executable,
+        "-c",
+        _MEASURE,
+        Path(sys.executable).with_name(program),
+        *map(str, arguments),
+    ]
     runs = [subprocess.run(line, capture_output=True, text=True) for _ in range(repeats)]
     if runs[0].returncode:
         sys.exit(runs[0].stderr)
@@ -46,7 +52,9 @@ def one_run(root, voxel_mm, n_volumes, task="rest", like_fmriprep=False, **optio
     rng = np.random.default_rng(0)
     patient = simulate_patient(rng, voxel_mm)
     grid, scan = patient.template.grid, simulate_scan(rng, patient, n_volumes, **options)
-    if like_fmriprep:  # Single precision, and noise outside the brain: such a file hardly compresses.
+    if (
+        like_fmriprep
+    ):  # Single precision, and noise outside the brain: such a file hardly compresses.
         bold = np.asfortranarray(scan.bold, np.float32)
         for t in range(n_volumes):
             bold[..., t] += 10 * rng.random(grid.shape, np.float32)
@@ -59,5 +67,10 @@ def one_run(root, voxel_mm, n_volumes, task="rest", like_fmriprep=False, **optio
 
 
 def verdict(name, value, low=-np.inf, high=np.inf):
-    target = " and ".join([f"at least {low:g}"] * (low > -np.inf) + [f"at most {high:g}"] * (high < np.inf))
-    print(f"{name}: {value:.3g} (target: {target}) {'met' if low <= value <= high else 'MISSED'}", flush=True)
+    target = " and ".join(
+        [f"at least {low:g}"] * (low > -np.inf) + [f"at most {high:g}"] * (high < np.inf)
+    )
+    print(
+        f"{name}: {value:.3g} (target: {target}) {'met' if low <= value <= high else 'MISSED'}",
+        flush=True,
+    )

@@ -15,17 +15,17 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from .dataset.images import open_image, open_volume, stream_volumes
-from .dataset.names import File
+from .analyses.networks.methods.parcellate import parcellate
 from .errors import InputError
+from .formats.images import open_image, open_volume, stream_volumes
+from .formats.names import File
 from .methods.fit import MAX_DENSE_NETWORKS, Problem
 from .methods.graph import adjacency
-from .methods.parcellate import parcellate
 from .methods.signals import centre, lengths, mean_by_label, reference_signals
 from .settings import METHODS, LesionOptions, Model, check_model
 from .spaces.atlas import MAX_LABELS, open_atlas, resample_atlas
 from .spaces.grid import Grid, Volume
-from .spaces.templates import find_route
+from .spaces.templates import find_mapping
 
 ImageLike: TypeAlias = str | os.PathLike[str] | SpatialImage
 
@@ -91,7 +91,9 @@ def refine(
     series = _array("series", series, (None, None), finite=False)
     n_nodes, n_times = series.shape
     if n_times < 3:
-        raise InputError(f"series has {n_times} time points. It must be (nodes, time), with 3 or more.")
+        raise InputError(
+            f"series has {n_times} time points. It must be (nodes, time), with 3 or more."
+        )
     labels = _whole("labels", _array("labels", labels, (n_nodes,)), np.iinfo(np.int32).max)
     edges = np.empty((0, 2), int) if np.size(edges) == 0 else edges
     edges = _whole("edges", _array("edges", edges, (None, 2)), n_nodes - 1)
@@ -100,7 +102,9 @@ def refine(
         raise InputError("weights must not be negative.")
     graph = adjacency(edges, weights, n_nodes)
     if graph.nnz < 2 * len(edges):
-        raise InputError("edges must hold each pair once, in one direction, and join no node to itself.")
+        raise InputError(
+            "edges must hold each pair once, in one direction, and join no node to itself."
+        )
     if coords is not None:
         coords = _array("coords", coords, (n_nodes, 3)).astype(float)
     elif method == "wang":
@@ -109,15 +113,21 @@ def refine(
     if len(networks) > MAX_LABELS:
         raise InputError(f"labels holds {len(networks):,} networks. The limit is {MAX_LABELS:,}.")
 
-    inside = np.zeros(n_nodes, bool) if lesion is None else _array("lesion", lesion, (n_nodes,)) != 0
+    inside = (
+        np.zeros(n_nodes, bool) if lesion is None else _array("lesion", lesion, (n_nodes,)) != 0
+    )
     nodes = np.flatnonzero((labels > 0) & ~inside)
-    centred, offset = centre(series if series.dtype in (np.float32, np.float64) else series.astype(float), nodes)
+    centred, offset = centre(
+        series if series.dtype in (np.float32, np.float64) else series.astype(float), nodes
+    )
     with np.errstate(all="ignore"):
         length = lengths(centred)
     if not (has_signal := np.isfinite(length) & (length > 0)).all():
         nodes, centred, offset = nodes[has_signal], centred[has_signal], offset[has_signal]
     if len(nodes) == 0:
-        raise InputError("No node is in the atlas, outside the lesion and has a signal that varies.")
+        raise InputError(
+            "No node is in the atlas, outside the lesion and has a signal that varies."
+        )
 
     start = np.searchsorted(networks, labels[nodes]).astype(np.int32)
     graph = graph if len(nodes) == n_nodes else graph[nodes][:, nodes]
@@ -134,7 +144,9 @@ def refine(
         labels=result,
         networks=networks,
         references=references,
-        probabilities=None if fit.probabilities is None else _for_every_node(fit.probabilities, nodes, n_nodes),
+        probabilities=None
+        if fit.probabilities is None
+        else _for_every_node(fit.probabilities, nodes, n_nodes),
         n_iterations=fit.n_iterations,
         converged=fit.converged,
     )
@@ -170,7 +182,9 @@ def refine_image(
         grid = Grid.of(image.shape, image.affine)
         source = open_atlas(str(atlas_path))
         space = File.parse(path).get("space") or source.space or "MNI"
-        labels = resample_atlas(source.path, find_route(source.space or space, space, "atlas", source.path), grid)
+        labels = resample_atlas(
+            source.path, find_mapping(source.space or space, space, "atlas", source.path), grid
+        )
         nodes = np.flatnonzero(labels)
         voxels = np.unravel_index(nodes, grid.shape)
         series = np.empty((len(nodes), image.n_volumes), np.float32)
@@ -179,9 +193,13 @@ def refine_image(
     inside = None
     if lesion is not None:
         with _as_file(lesion) as path:
-            route = find_route(File.parse(path).get("space") or space, space, "lesion mask", path)
-            transforms = [route.transform] if route.transform else []
-            inside = place_lesion(Volume.read(open_volume(path)), path, transforms, grid, LesionOptions())[voxels]
+            mapping = find_mapping(
+                File.parse(path).get("space") or space, space, "lesion mask", path
+            )
+            transforms = [mapping.transform] if mapping.transform else []
+            inside = place_lesion(
+                Volume.read(open_volume(path)), path, transforms, grid, LesionOptions()
+            )[voxels]
     edges, weights = grid.edges(nodes, neighbors)
     result = refine(
         series,
@@ -196,10 +214,14 @@ def refine_image(
         retention=retention,
         liu_confidence=liu_confidence,
     )
-    return ImageRefinement(**vars(result), labels_img=grid.image(grid.scatter(nodes, result.labels.astype(np.int32))))
+    return ImageRefinement(
+        **vars(result), labels_img=grid.image(grid.scatter(nodes, result.labels.astype(np.int32)))
+    )
 
 
-def _for_every_node(probabilities: csr_array, nodes: np.ndarray, n_nodes: int) -> np.ndarray | csr_array:
+def _for_every_node(
+    probabilities: csr_array, nodes: np.ndarray, n_nodes: int
+) -> np.ndarray | csr_array:
     """Nodes that were not labelled get a row of zeros."""
     some = probabilities.tocoo()
     every = csr_array((some.data, (nodes[some.row], some.col)), (n_nodes, some.shape[1]))
@@ -216,25 +238,37 @@ def _as_file(image: ImageLike) -> Iterator[Path]:
         data = data.astype(np.uint8) if data.dtype == bool else data
         name = Path(image.get_filename() or "image").name.partition(".")[0]
         with TemporaryDirectory() as folder:
-            nib.Nifti2Image(data, image.affine, dtype=data.dtype).to_filename(Path(folder, name + ".nii"))
+            nib.Nifti2Image(data, image.affine, dtype=data.dtype).to_filename(
+                Path(folder, name + ".nii")
+            )
             yield Path(folder, name + ".nii")
     else:
-        raise InputError(f"Expected a path or a nibabel image with an affine, not {type(image).__name__}.")
+        raise InputError(
+            f"Expected a path or a nibabel image with an affine, not {type(image).__name__}."
+        )
 
 
-def _array(name: str, value: ArrayLike, shape: tuple[int | None, ...], finite: bool = True) -> np.ndarray:
+def _array(
+    name: str, value: ArrayLike, shape: tuple[int | None, ...], finite: bool = True
+) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} is ragged. It must be a rectangular array.") from None
-    if array.ndim != len(shape) or any(want not in (None, n) for want, n in zip(shape, array.shape, strict=True)):
-        raise InputError(f"{name} has the shape {array.shape}. It must be {str(shape).replace('None', 'n')}.")
+    if array.ndim != len(shape) or any(
+        want not in (None, n) for want, n in zip(shape, array.shape, strict=True)
+    ):
+        raise InputError(
+            f"{name} has the shape {array.shape}. It must be {str(shape).replace('None', 'n')}."
+        )
     if array.dtype.kind not in "biuf" or (finite and not np.isfinite(array).all()):
         raise InputError(f"{name} must hold {'finite ' * finite}real numbers.")
     return array
 
 
 def _whole(name: str, array: np.ndarray, highest: int) -> np.ndarray:
-    if array.size and (array.min() < 0 or array.max() > highest or (array.dtype.kind == "f" and (array % 1).any())):
+    if array.size and (
+        array.min() < 0 or array.max() > highest or (array.dtype.kind == "f" and (array % 1).any())
+    ):
         raise InputError(f"{name} must hold whole numbers from 0 to {highest}.")
     return array if array.dtype.kind in "iu" else array.astype(np.int64)

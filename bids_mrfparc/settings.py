@@ -52,14 +52,21 @@ class Model:
 
 
 def check_model(model: Model) -> Model:
-    limits = {"beta": (-100, 100), "sweeps": (1, 10_000), "retention": (0, 1), "liu_confidence": (0, 1000)}
+    limits = {
+        "beta": (-100, 100),
+        "sweeps": (1, 10_000),
+        "retention": (0, 1),
+        "liu_confidence": (0, 1000),
+    }
     for name, (low, high) in limits.items():
         value = getattr(model, name)
         kind, noun = (Integral, "whole number") if name == "sweeps" else (Real, "number")
         if not isinstance(value, kind) or not low <= float(value) <= high:
             raise InputError(f"{name} is {value!r}. It must be a {noun} from {low} to {high}.")
     if model.retention == 0:
-        raise InputError("retention is 0, which would stop before the first iteration. It must be above 0.")
+        raise InputError(
+            "retention is 0, which would stop before the first iteration. It must be above 0."
+        )
     if model.neighbors not in (6, 18, 26):
         raise InputError(f"neighbors is {model.neighbors!r}. Choose from 6, 18 and 26.")
     return model
@@ -77,7 +84,9 @@ class Running:
     nprocs: int = 1
     omp_nthreads: int = 1
     mem_gb: float | None = None
-    slurm: dict[str, Any] | None = None  # the arguments of Nipype's plugin, if the steps are to be SLURM jobs
+    slurm: dict[str, Any] | None = (
+        None  # the arguments of Nipype's plugin, if the steps are to be SLURM jobs
+    )
     work_dir: Path | None = None
     write_graph: bool = False
     dry_run: bool = False

@@ -18,7 +18,9 @@ def problem(seed, shape=(14, 12, 8), n_networks=7, n_times=60, noise=2.0, neighb
         return np.linalg.norm(voxels[:, None] - points, axis=2).argmin(axis=1)
 
     truth = nearest(centres + rng.normal(0, 1.0, centres.shape))
-    shared = ndimage.gaussian_filter(rng.standard_normal((*shape, n_times)), (0.7, 0.7, 0.7, 0)).reshape(-1, n_times)
+    shared = ndimage.gaussian_filter(
+        rng.standard_normal((*shape, n_times)), (0.7, 0.7, 0.7, 0)
+    ).reshape(-1, n_times)
     series = rng.standard_normal((n_networks, n_times))[truth] + noise * shared / shared.std()
     inside = rng.random(len(voxels)) > 0.05
     edges, weights = voxel_edges(np.ones(shape, bool), np.ones(3), neighbors)

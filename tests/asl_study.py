@@ -20,9 +20,15 @@ def box_graph(shape):
 def box_series(gain=1.0, baseline=1.0, seed=0, design=None):
     """(x, y, z, scans) on GRID. `gain` scales both responses, and `baseline` the perfusion."""
     rng = np.random.default_rng(seed)
-    scale = np.stack([np.broadcast_to(value, GRID.shape) for value in (gain, gain, baseline)], -1).reshape(-1, 3)
+    scale = np.stack(
+        [np.broadcast_to(value, GRID.shape) for value in (gain, gain, baseline)], -1
+    ).reshape(-1, 3)
     levels = NORMAL * scale * rng.normal(1, 0.1, scale.shape)
-    return simulate_asl(rng, design or paper_design(), levels).reshape(*GRID.shape, -1).astype(np.float32)
+    return (
+        simulate_asl(rng, design or paper_design(), levels)
+        .reshape(*GRID.shape, -1)
+        .astype(np.float32)
+    )
 
 
 def write_study(root, series, label="01", design=None):

@@ -76,15 +76,22 @@ def wang(series, atlas, edges, x):
     ids, labels, sides = np.unique(atlas), atlas.copy(), [x <= 0, x > 0]
     touching = np.eye(len(atlas))
     touching[tuple(edges.T)] = touching[tuple(edges.T[::-1])] = 1
-    references = atlas_signals = [np.array([series[side & (atlas == k)].sum(axis=0) for k in ids]) for side in sides]
+    references = atlas_signals = [
+        np.array([series[side & (atlas == k)].sum(axis=0) for k in ids]) for side in sides
+    ]
     for t in range(1, 11):
         updated = []
         for h, side in enumerate(sides):
-            z = np.arctanh(standardize(series[side]) @ standardize(references[h] + references[1 - h] / (t + 2)).T)
+            z = np.arctanh(
+                standardize(series[side])
+                @ standardize(references[h] + references[1 - h] / (t + 2)).T
+            )
             near = touching[side][:, side]
             z = near @ z / near.sum(axis=1, keepdims=True)
             labels[side] = ids[z.argmax(axis=1)]
-            updated.append(confident_sums(series[side], z, labels[side], ids, 3) + atlas_signals[h] / t)
+            updated.append(
+                confident_sums(series[side], z, labels[side], ids, 3) + atlas_signals[h] / t
+            )
         references = updated
     return labels
 
@@ -97,6 +104,8 @@ def softmrf(series, prior, edges, kappa, coupling, rate, n_iterations):
     for _ in range(n_iterations):
         means = p.T @ y / p.sum(axis=0)[:, None]
         around = (1 - rate) * p + rate * touching @ p / touching.sum(axis=1, keepdims=True)
-        p = np.exp(-kappa * np.log(((y[:, None] - means) ** 2).sum(axis=2)) + prior + coupling * around)
+        p = np.exp(
+            -kappa * np.log(((y[:, None] - means) ** 2).sum(axis=2)) + prior + coupling * around
+        )
         p /= p.sum(axis=1, keepdims=True)
     return p

@@ -5,8 +5,8 @@ It takes its random numbers in the same order as the fast kernel, so the two giv
 
 import numpy as np
 
-from bids_mrfparc.methods.ising import BETA_MAX
-from bids_mrfparc.methods.jde_sampler import BETA_STEP
+from bids_mrfparc.analyses.cvr.methods.ising import BETA_MAX
+from bids_mrfparc.analyses.cvr.methods.jde_sampler import BETA_STEP
 
 
 def sweep(y, x, w, p, graph, prior, state, rng):
@@ -25,7 +25,9 @@ def sweep(y, x, w, p, graph, prior, state, rng):
             centre = np.linalg.solve(
                 lower.T, np.linalg.solve(lower, design.T @ y[j] / state.noise[j] + mean / variance)
             )
-            misfit = np.sum((y[j] - design @ centre) ** 2) / state.noise[j] + np.sum((centre - mean) ** 2 / variance)
+            misfit = np.sum((y[j] - design @ centre) ** 2) / state.noise[j] + np.sum(
+                (centre - mean) ** 2 / variance
+            )
             agreeing = np.sum(q[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] == i)
             log_evidence = -misfit / 2 - np.log(variance).sum() / 2 - np.log(lower.diagonal()).sum()
             log_weights.append(state.beta[0] * agreeing + log_evidence)
@@ -42,7 +44,9 @@ def sweep(y, x, w, p, graph, prior, state, rng):
         other = np.outer(state.levels[:, 1 - i], matrices[1 - i] @ state.shapes[1 - i])
         residual = y - other - np.outer(state.levels[:, 2], w) - state.drift @ p.T
         weights = state.levels[:, i] / state.noise
-        precision = (weights @ state.levels[:, i]) * own.T @ own + prior.roughness / state.shape_variance[i]
+        precision = (
+            weights @ state.levels[:, i]
+        ) * own.T @ own + prior.roughness / state.shape_variance[i]
         covariance = np.linalg.inv(precision)
         free = covariance @ own.T @ (weights @ residual)
         free += np.linalg.solve(np.linalg.cholesky(precision).T, rng.standard_normal(len(ones)))
@@ -68,8 +72,12 @@ def sweep(y, x, w, p, graph, prior, state, rng):
         values, variance = state.levels[members, level], state.variance[level, classes[0]]
         if 1 in classes:
             precision = len(values) / variance + 1 / prior.mean_variance[level]
-            state.mean[level, classes] = rng.normal(values.sum() / variance / precision, precision**-0.5)
-        state.variance[level, classes] = inverse_gamma(prior.level_scale[level], values - state.mean[level, classes[0]])
+            state.mean[level, classes] = rng.normal(
+                values.sum() / variance / precision, precision**-0.5
+            )
+        state.variance[level, classes] = inverse_gamma(
+            prior.level_scale[level], values - state.mean[level, classes[0]]
+        )
     state.drift_variance[0] = inverse_gamma(prior.drift_scale, state.drift)
 
     def log_density(beta):

@@ -10,10 +10,10 @@ from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mrfparc.dataset.images import open_volume
+from bids_mrfparc.formats.images import open_volume
+from bids_mrfparc.preproc.template import NILEARN_SPACE, find_template
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.resampling import box_grid, linear_map, moved, resample
-from bids_mrfparc.spaces.standard import NILEARN_SPACE, find_template
 
 MM = 5
 
@@ -25,13 +25,17 @@ def rigid(shift, degrees):
 @cache
 def head(contrast):
     """In the template's frame: the template's brain, in a skull and a scalp."""
-    brain = resample(find_template(NILEARN_SPACE).brain(), box_grid((-100, -136, -84), (100, 104, 108), 2))
+    brain = resample(
+        find_template(NILEARN_SPACE).brain(), box_grid((-100, -136, -84), (100, 104, 108), 2)
+    )
     t1w = brain.data / brain.data.max()
     depth = ndimage.distance_transform_edt(t1w < 0.15, 2)
     scalp = (depth > 8) & (depth < 16)
     if contrast == "T1w":
         return Volume((1000 * (t1w + scalp)).astype(np.float32), brain.grid)
-    return Volume((1000 * ((1.5 - t1w) * (depth == 0) + 0.1 * scalp)).astype(np.float32), brain.grid)
+    return Volume(
+        (1000 * ((1.5 - t1w) * (depth == 0) + 0.1 * scalp)).astype(np.float32), brain.grid
+    )
 
 
 def ball(grid, centre, radius):
@@ -45,13 +49,17 @@ def scan(volume, place, mm=MM):
 
 
 def shaken(volume, matrix):
-    return resample(volume, volume.grid, linear_map(np.linalg.inv(matrix)), order=3, outside=None).data
+    return resample(
+        volume, volume.grid, linear_map(np.linalg.inv(matrix)), order=3, outside=None
+    ).data
 
 
 def save(path, data, affine, axes="RAS", **sidecar):
     path.parent.mkdir(parents=True, exist_ok=True)
     image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else data.dtype), affine)
-    image.as_reoriented(ornt_transform(io_orientation(affine), axcodes2ornt(axes))).to_filename(path)
+    image.as_reoriented(ornt_transform(io_orientation(affine), axcodes2ornt(axes))).to_filename(
+        path
+    )
     if sidecar:
         path.with_name(path.name.partition(".")[0] + ".json").write_text(json.dumps(sidecar))
     return path

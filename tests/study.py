@@ -18,12 +18,12 @@ from bids_mrfparc.cli.arguments import make_settings
 from bids_mrfparc.cli.main import main
 from bids_mrfparc.cli.parser import build_parser
 from bids_mrfparc.dataset.index import find_datasets
+from bids_mrfparc.session.plan import plan_participant
 from bids_mrfparc.settings import METHODS
 from bids_mrfparc.simulate.cohort import describe_dataset
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan
 from bids_mrfparc.spaces.atlas import open_atlas
-from bids_mrfparc.workflows.plan import plan_participant
 
 SPACE = "MNI152NLin6Asym"
 N_VOLUMES = 160
@@ -46,7 +46,9 @@ def save(path, data, affine=None):
     path.parent.mkdir(parents=True, exist_ok=True)
     if isinstance(data, np.ndarray):
         data = data.astype(np.uint8) if data.dtype == bool else data
-        data = nib.Nifti1Image(data, patient().template.grid.affine if affine is None else affine, dtype=data.dtype)
+        data = nib.Nifti1Image(
+            data, patient().template.grid.affine if affine is None else affine, dtype=data.dtype
+        )
     data.to_filename(path)
     return path
 
@@ -105,7 +107,11 @@ class Outcome:
         return in_ras(self.one("*space-MNI*_label-L_mask.nii.gz")) > 0
 
     def table(self, ending="mrf_dseg", prefix=""):
-        return read(self.one(f"{prefix}*space-MNI*{'desc-' * (ending.partition('_')[0] in METHODS)}{ending}.tsv"))
+        return read(
+            self.one(
+                f"{prefix}*space-MNI*{'desc-' * (ending.partition('_')[0] in METHODS)}{ending}.tsv"
+            )
+        )
 
     def json(self, pattern="sub-*_networks.json"):
         return json.loads(self.one(pattern).read_text())
@@ -139,8 +145,13 @@ class Study:
         folders = [part for part in name.split("_")[:2] if part.startswith(("sub-", "ses-"))]
         return Path(root or self.preproc, *folders, datatype, name)
 
-    def add_run(self, name="sub-01_task-rest", space=SPACE, seed=0, voxel_mm=6.0, tr=2.0, **options):
-        made, base = scan(seed, voxel_mm=voxel_mm, tr=tr, **options), patient(seed, voxel_mm).template
+    def add_run(
+        self, name="sub-01_task-rest", space=SPACE, seed=0, voxel_mm=6.0, tr=2.0, **options
+    ):
+        made, base = (
+            scan(seed, voxel_mm=voxel_mm, tr=tr, **options),
+            patient(seed, voxel_mm).template,
+        )
         image = nib.Nifti1Image(made.bold, base.grid.affine)
         image.header.set_zooms((*base.grid.zooms, tr))
         stem = f"{name}_space-{space}"
@@ -148,7 +159,9 @@ class Study:
         save(self.path(f"{stem}_desc-brain_mask.nii.gz"), base.tissue > 0, base.grid.affine)
         write(self.path(f"{name}_desc-confounds_timeseries.tsv"), pd.DataFrame(made.confounds))
         if events := made.events:
-            table = pd.DataFrame({"onset": events.onset, "duration": events.duration, "trial_type": events.condition})
+            table = pd.DataFrame(
+                {"onset": events.onset, "duration": events.duration, "trial_type": events.condition}
+            )
             write(self.path(f"{name}_events.tsv", root=self.root), table)
         return save(self.path(f"{stem}_desc-preproc_bold.nii.gz"), image)
 
@@ -168,7 +181,15 @@ class Study:
         changed.to_filename(path)
 
     def run(self, *flags, level="participant", report=False, out=None):
-        return run(self.root, out or self.out, level, "--nprocs", 1, *["--no-report"] * (not report), *flags)
+        return run(
+            self.root,
+            out or self.out,
+            level,
+            "--nprocs",
+            1,
+            *["--no-report"] * (not report),
+            *flags,
+        )
 
     def plan(self, *flags, sub="01"):
         arguments = [str(self.root), str(self.out), "participant", *map(str, flags)]
@@ -186,7 +207,7 @@ class Study:
 _atlas = cache(open_atlas)
 
 
-def said(plan):
+def messages(plan):
     return "\n".join([*(note.text for note in plan.notes), *plan.faults])
 
 
@@ -194,7 +215,9 @@ def validator_errors(folder, least_files=10):
     """`least_files` guards against a .bidsignore that hides everything."""
     if not (BIN / "bids-validator-deno").exists():
         pytest.skip("bids-validator-deno is not installed")
-    done = subprocess.run([BIN / "bids-validator-deno", folder, "--json"], capture_output=True, text=True)
+    done = subprocess.run(
+        [BIN / "bids-validator-deno", folder, "--json"], capture_output=True, text=True
+    )
     report = json.loads(done.stdout)
     assert report["summary"]["totalFiles"] >= least_files
     return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]

@@ -22,7 +22,9 @@ def truth(space):
     """The bundled labels, moved 3 mm forward."""
     surfaces, points = bundled_surfaces(), Mesh(SIZES[space]).coordinates()
     cortex = surfaces["yeo17"] > 0
-    return surfaces["yeo17"][cortex][KDTree(surfaces["midthickness"][cortex]).query(points - [0, 3, 0])[1]]
+    return surfaces["yeo17"][cortex][
+        KDTree(surfaces["midthickness"][cortex]).query(points - [0, 3, 0])[1]
+    ]
 
 
 def hand_area(space):
@@ -44,12 +46,15 @@ def add_surface_run(study, space, name="sub-01_task-rest", change=lambda series:
     if "motor" in name:
         events = motor_events(N_VOLUMES * TR)
         series[hand_area(space)] += 4 * responses(events, TR * np.arange(N_VOLUMES)).sum(axis=1)
-        table = pd.DataFrame({"onset": events.onset, "duration": events.duration, "trial_type": "left_hand"})
+        table = pd.DataFrame(
+            {"onset": events.onset, "duration": events.duration, "trial_type": "left_hand"}
+        )
         write(study.path(f"{name}_events.tsv", root=study.root), table)
     series = change(series).astype(np.float32)
     write(study.root / f"{name.partition('_')[2]}_bold.json", {"RepetitionTime": TR})
     write(
-        study.path(f"{name}_desc-confounds_timeseries.tsv"), pd.DataFrame({"framewise_displacement": [0] * N_VOLUMES})
+        study.path(f"{name}_desc-confounds_timeseries.tsv"),
+        pd.DataFrame({"framewise_displacement": [0] * N_VOLUMES}),
     )
     if space != "fsLR":
         for side, half in zip(("Right", "Left"), np.split(series, 2)[::-1], strict=True):

@@ -12,7 +12,13 @@ from tests.study import patient, save, scan
 
 
 def test_only_the_designed_names_are_public():
-    assert sorted(bids_mrfparc.__all__) == ["ImageRefinement", "InputError", "Refinement", "refine", "refine_image"]
+    assert sorted(bids_mrfparc.__all__) == [
+        "ImageRefinement",
+        "InputError",
+        "Refinement",
+        "refine",
+        "refine_image",
+    ]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -21,7 +27,9 @@ def test_the_lesions_signal_is_never_read(method):
     lesion = np.linalg.norm(p.coords - 5, axis=1) < 10
     options = {"method": method, "lesion": lesion, "coords": p.coords}
     before = refine(p.series, p.atlas, p.edges, **options)
-    after = refine(np.where(lesion[:, None], 1e6 * p.series[::-1], p.series), p.atlas, p.edges, **options)
+    after = refine(
+        np.where(lesion[:, None], 1e6 * p.series[::-1], p.series), p.atlas, p.edges, **options
+    )
     np.testing.assert_array_equal(after.labels, before.labels)
     np.testing.assert_array_equal(after.references, before.references)
     np.testing.assert_array_equal(after.labels > 0, (p.atlas > 0) & ~lesion)
@@ -68,7 +76,12 @@ def test_bad_arguments_are_named(change, words):
 @pytest.mark.parametrize("method", METHODS)
 def test_memory_does_not_grow_as_nodes_times_parcels(method):
     p = problem(0, shape=(40, 40, 20), n_times=20)
-    parcels = np.unique((p.coords - p.coords.min(axis=0)) // [12, 12, 6], axis=0, return_inverse=True)[1].ravel() + 1
+    parcels = (
+        np.unique((p.coords - p.coords.min(axis=0)) // [12, 12, 6], axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        + 1
+    )
     assert parcels.max() == 1000
     options = {"method": method, "coords": p.coords, "retention": 0.5}
     refine(p.series[:50], parcels[:50], [], **options | {"coords": p.coords[:50]})  # Compile first.
@@ -97,4 +110,6 @@ def test_refine_image_takes_files_and_images_in_any_axis_order(tmp_path):
 def test_refine_image_refuses_a_mask_that_is_named_as_native(tmp_path):
     bold = save(tmp_path / "bold.nii.gz", scan().bold)
     with pytest.raises(InputError, match="no transform between them"):
-        refine_image(bold, lesion=save(tmp_path / "sub-01_space-T1w_label-L_mask.nii.gz", patient().lesion))
+        refine_image(
+            bold, lesion=save(tmp_path / "sub-01_space-T1w_label-L_mask.nii.gz", patient().lesion)
+        )

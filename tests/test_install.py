@@ -23,7 +23,9 @@ def install(target, site):
 
 def test_the_demo_runs_from_a_wheel_or_a_git_url_outside_the_checkout(tmp_path):
     copy, site = tmp_path / "source", tmp_path / "site"
-    for name in call("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).splitlines():
+    for name in call(
+        "git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT
+    ).splitlines():
         if (ROOT / name).is_file():
             (copy / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, copy / name)
@@ -31,7 +33,9 @@ def test_the_demo_runs_from_a_wheel_or_a_git_url_outside_the_checkout(tmp_path):
         call("git", "-c", "user.name=Test", "-c", "user.email=test@example.org", *step, cwd=copy)
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, copy)
     # The two installs are the same byte for byte, so one run of the demo speaks for both.
-    assert install(next(tmp_path.glob("*.whl")), site) == install(f"git+{copy.as_uri()}", tmp_path / "other")
+    assert install(next(tmp_path.glob("*.whl")), site) == install(
+        f"git+{copy.as_uri()}", tmp_path / "other"
+    )
     shutil.rmtree(copy)
 
     # Compiling the same kernels again would take a minute. Numba knows its sources by their times.
@@ -43,7 +47,9 @@ def test_the_demo_runs_from_a_wheel_or_a_git_url_outside_the_checkout(tmp_path):
         shutil.copy(path, installed / "__pycache__")
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert str(site) in call(sys.executable, "-c", "import bids_mrfparc; print(bids_mrfparc.__file__)", **options)
+    assert str(site) in call(
+        sys.executable, "-c", "import bids_mrfparc; print(bids_mrfparc.__file__)", **options
+    )
     printed = call(site / "bin" / "bids-mrfparc-demo", "demo", "--patients", 1, **options)
     assert str(tmp_path / "demo" / "group.html") in printed
     for page in ("group.html", "sub-01.html"):

@@ -19,7 +19,9 @@ def test_both_real_participants_run_with_no_options(real_data, tmp_path):
             image = load(outcome.one(f"{who}*desc-{method}_dseg.nii.gz"))
             voxels = np.rint(apply_affine(np.linalg.inv(image.affine), points)).astype(int)
             assert not image.get_fdata()[tuple(voxels.T)].any()
-        atlas, mrf, liu = (outcome.table(f"{method}_dseg", who)["cohesion"] for method in ("atlas", "mrf", "liu"))
+        atlas, mrf, liu = (
+            outcome.table(f"{method}_dseg", who)["cohesion"] for method in ("atlas", "mrf", "liu")
+        )
         assert atlas.mean() < mrf.mean() < liu.mean()
         assert (mrf > atlas).sum() >= 14
         assert "could not be drawn" not in outcome.one(f"{who}.html").read_text()
@@ -28,8 +30,17 @@ def test_both_real_participants_run_with_no_options(real_data, tmp_path):
 
 @pytest.mark.parametrize(("who", "condition"), [("forrest", "face"), ("decnef", "living")])
 def test_the_seed_of_a_visual_task_is_in_visual_cortex(real_data, tmp_path, who, condition):
-    flags = "--participant-label", who, "--task-networks", f"{condition}=1,2", "--analyses", "networks"
-    outcome = run(real_data / "real", tmp_path, "participant", *flags, "--methods", "atlas", "--no-report").ok()
+    flags = (
+        "--participant-label",
+        who,
+        "--task-networks",
+        f"{condition}=1,2",
+        "--analyses",
+        "networks",
+    )
+    outcome = run(
+        real_data / "real", tmp_path, "participant", *flags, "--methods", "atlas", "--no-report"
+    ).ok()
     row = outcome.table("concordance").iloc[0]
     base = template(3.0)
     (voxel,) = base.grid.nearest(row[["seed_x", "seed_y", "seed_z"]].to_numpy(float)[None])

@@ -16,11 +16,21 @@ NUMBERS = {"int", "convert"}  # The names of the parser's functions for them.
 
 
 def describe(action):
-    entry = {"id": action.dest, "name": action.dest.replace("_", " "), "value-key": f"[{action.dest.upper()}]"}
+    entry = {
+        "id": action.dest,
+        "name": action.dest.replace("_", " "),
+        "value-key": f"[{action.dest.upper()}]",
+    }
     entry["description"] = action.help % vars(action)
     number = getattr(action.type, "__name__", "") in NUMBERS
     entry["type"] = (
-        "Flag" if action.nargs == 0 else "File" if action.dest in FILES else "Number" if number else "String"
+        "Flag"
+        if action.nargs == 0
+        else "File"
+        if action.dest in FILES
+        else "Number"
+        if number
+        else "String"
     )
     if action.option_strings:
         entry |= {
@@ -45,7 +55,11 @@ def descriptor():
         "schema-version": "0.5",
         "description": parser.description,
         "command-line": " ".join([parser.prog, *(entry["value-key"] for entry in inputs)]),
-        "container-image": {"type": "docker", "image": f"{parser.prog}:{__version__}", "entrypoint": True},
+        "container-image": {
+            "type": "docker",
+            "image": f"{parser.prog}:{__version__}",
+            "entrypoint": True,
+        },
         "inputs": inputs,
         "output-files": [{"id": "results", "name": "results", "path-template": "[OUTPUT_DIR]"}],
         "error-codes": [

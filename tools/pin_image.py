@@ -23,6 +23,11 @@ while waiting:
         if (name, extra) not in seen:
             seen.add((name, extra))
             needs = map(Requirement, installed.requires or [])
-            waiting += [need for need in needs if not need.marker or need.marker.evaluate({"extra": extra})]
-lines = ["# Made by tools/pin_image.py, for Python 3.11.", *(f"{name}=={pins[name]}" for name in sorted(pins))]
+            waiting += [
+                need for need in needs if not need.marker or need.marker.evaluate({"extra": extra})
+            ]
+lines = [
+    "# Made by tools/pin_image.py, for Python 3.11.",
+    *(f"{name}=={pins[name]}" for name in sorted(pins)),
+]
 (ROOT / "requirements-image.txt").write_text("\n".join(lines) + "\n")

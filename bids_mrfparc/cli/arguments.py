@@ -4,14 +4,25 @@ import math
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import InputError
-from ..settings import METHODS, ComboOptions, Denoising, LesionOptions, Model, Running, Selection, Settings, check_model
+from bids_mrfparc.errors import InputError
+from bids_mrfparc.settings import (
+    METHODS,
+    ComboOptions,
+    Denoising,
+    LesionOptions,
+    Model,
+    Running,
+    Selection,
+    Settings,
+    check_model,
+)
+
 from .plugin_file import read_plugin
 from .resources import available_cpus, available_gb
 
 
 def make_settings(args: Namespace) -> Settings:
-    from ..dataset.index import read_filters
+    from bids_mrfparc.dataset.index import read_filters
 
     low, high = args.bandpass[0], args.bandpass[1] or math.inf
     if low >= high:
@@ -19,8 +30,12 @@ def make_settings(args: Namespace) -> Settings:
     if args.no_report and args.reports_only:
         raise InputError("--no-report and --reports-only together leave nothing to do.")
     _check_folders(args)
-    plugin, plugin_args = read_plugin(args.use_plugin, args.work_dir) if args.use_plugin else ("MultiProc", {})
-    cpus = 1 if plugin == "Linear" else args.nprocs or plugin_args.get("n_procs") or available_cpus()
+    plugin, plugin_args = (
+        read_plugin(args.use_plugin, args.work_dir) if args.use_plugin else ("MultiProc", {})
+    )
+    cpus = (
+        1 if plugin == "Linear" else args.nprocs or plugin_args.get("n_procs") or available_cpus()
+    )
     threads = min(args.omp_nthreads, cpus)
     return Settings(
         bids_dir=args.bids_dir,
@@ -44,10 +59,26 @@ def make_settings(args: Namespace) -> Settings:
             read_filters(args.bids_filter_file) if args.bids_filter_file else {},
             args.per_run,
         ),
-        lesion=LesionOptions(args.lesion, args.lesion_dir, tuple(args.lesion_labels), args.lesion_dilate),
-        denoising=Denoising(args.denoise, (low, high), args.smoothing, args.fd_thresh, args.dummy_scans, args.min_time),
+        lesion=LesionOptions(
+            args.lesion, args.lesion_dir, tuple(args.lesion_labels), args.lesion_dilate
+        ),
+        denoising=Denoising(
+            args.denoise,
+            (low, high),
+            args.smoothing,
+            args.fd_thresh,
+            args.dummy_scans,
+            args.min_time,
+        ),
         model=check_model(
-            Model(args.beta, args.sweeps, args.retention, args.neighbors, args.liu_confidence, args.random_seed)
+            Model(
+                args.beta,
+                args.sweeps,
+                args.retention,
+                args.neighbors,
+                args.liu_confidence,
+                args.random_seed,
+            )
         ),
         running=Running(
             nprocs=cpus // threads,
@@ -68,7 +99,9 @@ def choose_participants(asked: tuple[str, ...], known: list[str], where: Path) -
     if not known:
         raise InputError(f"{where} has no sub-* folder.")
     if unknown := [label for label in asked if label not in known]:
-        raise InputError(f"there is no participant {', '.join(unknown)}. Choose from: {', '.join(known)}.")
+        raise InputError(
+            f"there is no participant {', '.join(unknown)}. Choose from: {', '.join(known)}."
+        )
     return list(asked or known)
 
 
@@ -79,5 +112,7 @@ def _check_folders(args: Namespace) -> None:
     if args.level == "participant" and not args.reports_only:
         for root in (args.bids_dir, *(path for _, path in args.derivatives)):
             if args.output_dir.resolve() == root.resolve():
-                choices = f"{args.bids_dir / 'derivatives' / 'mrfparc'}, or a folder outside the dataset"
+                choices = (
+                    f"{args.bids_dir / 'derivatives' / 'mrfparc'}, or a folder outside the dataset"
+                )
                 raise InputError(f"OUTPUT_DIR is the input folder {root}. Choose {choices}.")

@@ -13,7 +13,12 @@ from tempfile import TemporaryDirectory
 
 # The container image has Matplotlib's list of fonts here.
 _FONT_CACHE = Path(sys.prefix, "share", "bids-mrfparc")
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
+_THREADS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
+)
 
 
 @contextmanager

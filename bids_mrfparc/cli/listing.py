@@ -4,16 +4,19 @@ import logging
 from collections.abc import Iterator
 from textwrap import indent
 
-from ..dataset.runs import Run
-from ..workflows.combo_plan import ComboUnit
-from ..workflows.networks_plan import Unit
-from ..workflows.plan import Plan
-from ..workflows.session import Session
+from bids_mrfparc.analyses.combo.plan import ComboJob
+from bids_mrfparc.analyses.networks.plan import NetworksJob
+from bids_mrfparc.dataset.runs import Run
+from bids_mrfparc.session.plan import Plan
+from bids_mrfparc.session.session import Session
+
 from .cvr_listing import describe_cvr
 
 
 def describe_plan(plan: Plan) -> str:
-    state = "would fail in part" if plan.setbacks else "ready" if plan.has_work else "nothing selected"
+    state = (
+        "would fail in part" if plan.setbacks else "ready" if plan.has_work else "nothing selected"
+    )
     lines = [f"sub-{plan.participant}: {'would fail' if plan.faults else state}"]
     for described in (
         *map(_describe_networks, plan.units),
@@ -27,7 +30,7 @@ def describe_plan(plan: Plan) -> str:
     return "\n".join(lines)
 
 
-def _describe_networks(unit: Unit) -> Iterator[str]:
+def _describe_networks(unit: NetworksJob) -> Iterator[str]:
     yield f"networks: {unit.names.path('*')}"
     for run in unit.runs:
         yield from _describe_run("run", run)
@@ -37,10 +40,10 @@ def _describe_networks(unit: Unit) -> Iterator[str]:
         else:
             yield f"  skipped:      {run.bold} (not rest, and no condition is motor or in --task-networks)"
     yield from _describe_lesion(unit.session)
-    yield f"  atlas transform: {unit.session.atlas_route}"
+    yield f"  atlas transform: {unit.session.atlas_mapping}"
 
 
-def _describe_combo(unit: ComboUnit) -> Iterator[str]:
+def _describe_combo(unit: ComboJob) -> Iterator[str]:
     yield f"combo: {unit.names.path('*', contrast='*')}"
     yield f"  conditions:   {', '.join(contrast.condition.name for contrast in unit.contrasts)}"
     for run in unit.spontaneous or [run for run, _ in unit.tasks]:

@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Sequence
 
-from ..errors import InputError
-from ..settings import Settings
+from bids_mrfparc.errors import InputError
+from bids_mrfparc.settings import Settings
+
 from .arguments import make_settings
 from .environment import prepared
 from .parser import build_parser
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except InputError as error:
             usage = str(error)
         except OSError as error:
-            from ..workflows.step import explain
+            from bids_mrfparc.engine.step import explain
 
             display.say(explain(error), logging.ERROR)
             return 1

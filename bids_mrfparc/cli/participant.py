@@ -3,17 +3,18 @@
 import logging
 from functools import partial
 
-from ..dataset.index import Dataset, Index, find_datasets, list_participants
-from ..derivatives.folder import describe_folder, read_description
-from ..errors import InputError
-from ..locks import lock
-from ..notes import collect_notes
-from ..reports.methods_text import folder_text, write_citation
-from ..settings import Settings
-from ..spaces.atlas import Atlas, open_atlas
-from ..workflows.execute import Outcome, execute, write_graph
-from ..workflows.participant import init_participant_wf
-from ..workflows.plan import Plan, plan_participant
+from bids_mrfparc.dataset.index import Dataset, Index, find_datasets, list_participants
+from bids_mrfparc.derivatives.folder import describe_folder, read_description
+from bids_mrfparc.engine.execute import Outcome, execute, write_graph
+from bids_mrfparc.errors import InputError
+from bids_mrfparc.locks import lock
+from bids_mrfparc.notes import collect_notes
+from bids_mrfparc.reports.methods_text import folder_text, write_citation
+from bids_mrfparc.session.plan import Plan, plan_participant
+from bids_mrfparc.session.workflow import init_participant_wf
+from bids_mrfparc.settings import Settings
+from bids_mrfparc.spaces.atlas import Atlas, open_atlas
+
 from .arguments import choose_participants
 from .listing import describe_plan
 from .progress import Display
@@ -28,7 +29,9 @@ def run_participants(settings: Settings, display: Display) -> int:
     """Returns the exit code. Raises InputError for wrong usage."""
     read_description(settings.output_dir)
     datasets = find_datasets(settings.bids_dir, settings.derivatives)
-    participants = choose_participants(settings.selection.participants, list_participants(datasets), settings.bids_dir)
+    participants = choose_participants(
+        settings.selection.participants, list_participants(datasets), settings.bids_dir
+    )
     with collect_notes() as notes:
         atlas = open_atlas(settings.atlas, settings.atlas_labels)
     display.notes("atlas", notes)
@@ -38,10 +41,16 @@ def run_participants(settings: Settings, display: Display) -> int:
     done: list[str] = []
     failed: list[str] = []
     written = False
-    size = _BATCH_PER_PROCESS * settings.running.nprocs if settings.running.slurm is None else _BATCH_ON_SLURM
+    size = (
+        _BATCH_PER_PROCESS * settings.running.nprocs
+        if settings.running.slurm is None
+        else _BATCH_ON_SLURM
+    )
     for start in range(0, len(participants), size):
         batch = participants[start : start + size]
-        raw = preprocess(datasets, batch, settings, display, partial(_listen, display, "preprocessed"))
+        raw = preprocess(
+            datasets, batch, settings, display, partial(_listen, display, "preprocessed")
+        )
         done, failed = done + raw.pending, failed + raw.failed
         plans = [plan_participant(raw.datasets, label, settings, atlas) for label in raw.ready]
         for plan in plans:
@@ -49,21 +58,30 @@ def run_participants(settings: Settings, display: Display) -> int:
         failed += [plan.participant for plan in plans if plan.faults]
         partly = {plan.participant for plan in plans if plan.setbacks}
         for outcome in _run(
-            [plan for plan in plans if plan.has_work and not plan.faults], raw.datasets, settings, atlas, display
+            [plan for plan in plans if plan.has_work and not plan.faults],
+            raw.datasets,
+            settings,
+            atlas,
+            display,
         ):
-            (failed if outcome.failure or outcome.participant in partly else done).append(outcome.participant)
+            (failed if outcome.failure or outcome.participant in partly else done).append(
+                outcome.participant
+            )
             written |= not outcome.failure
     if not done and not failed:
         raise InputError(f"no run fits the selection. {_choices(datasets, participants[0])}")
 
     if written and not settings.running.dry_run:
-        with lock(settings.output_dir):  # The job that writes last must be the one that looked last.
+        with lock(
+            settings.output_dir
+        ):  # The job that writes last must be the one that looked last.
             write_citation(settings.output_dir, folder_text(settings.output_dir, participants))
     verb = "ready" if settings.running.dry_run else f"done, in {settings.output_dir}"
     display.say(f"{len(done)} of {len(done) + len(failed)} participants {verb}")
     if failed:
         display.say(
-            f"Not done, or only in part: {', '.join(f'sub-{label}' for label in sorted(failed))}", logging.WARNING
+            f"Not done, or only in part: {', '.join(f'sub-{label}' for label in sorted(failed))}",
+            logging.WARNING,
         )
     return int(bool(failed))
 
@@ -78,7 +96,10 @@ def _announce(plan: Plan, settings: Settings, display: Display) -> None:
     elif plan.has_work:
         display.notes(who, plan.notes)
         for setback in plan.setbacks:
-            display.say(f"{who}: {setback}\nThe results that do not need this are still made.", logging.ERROR)
+            display.say(
+                f"{who}: {setback}\nThe results that do not need this are still made.",
+                logging.ERROR,
+            )
     else:
         display.say(f"{who}: skipped, because no run fits the selection.", logging.WARNING)
 
@@ -105,12 +126,16 @@ def _listen(display: Display, success: str, outcome: Outcome, step: str, status:
     display.notes(who, outcome.notes)
     if outcome.failure or outcome.n_done == outcome.n_steps:
         display.finish(who)
-        display.say(f"{who}: {outcome.failure or success}", logging.ERROR if outcome.failure else logging.INFO)
+        display.say(
+            f"{who}: {outcome.failure or success}",
+            logging.ERROR if outcome.failure else logging.INFO,
+        )
 
 
 def _choices(datasets: list[Dataset], participant: str) -> str:
     runs = Index(datasets, participant).query(suffix="bold")
     sessions, tasks = (
-        ", ".join(sorted({f.entities[key] for f in runs if key in f.entities})) for key in ("ses", "task")
+        ", ".join(sorted({f.entities[key] for f in runs if key in f.entities}))
+        for key in ("ses", "task")
     )
     return f"sub-{participant} has the sessions: {sessions or 'none'}; and the tasks: {tasks or 'none'}."

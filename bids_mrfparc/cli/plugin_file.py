@@ -5,25 +5,35 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from ..dataset.text import read_text
-from ..errors import InputError, refusal
+from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.formats.text import read_text
 
 _LOCAL = ("MultiProc", "LegacyMultiProc", "Linear")
 
 
 def read_plugin(given: str, work_dir: Path | None) -> tuple[str, dict[str, Any]]:
     """The plugin's name and arguments."""
-    name, arguments = (given, {}) if given in ("SLURM", "SLURMGraph", *_LOCAL) else _read_file(Path(given))
+    name, arguments = (
+        (given, {}) if given in ("SLURM", "SLURMGraph", *_LOCAL) else _read_file(Path(given))
+    )
     if name not in ("SLURM", *_LOCAL):
         # SLURMGraph, for one, reports success at once, and waits for ever after a failed step.
         raise InputError(f"--use-plugin names {name!r}. Choose from SLURM, {', '.join(_LOCAL)}.")
     if name == "SLURM":
         if work_dir is None:
-            raise InputError("--use-plugin SLURM needs --work-dir, on a file system that every node can reach.")
-        if re.search(r"[^\w./+-]", str(work_dir), re.ASCII):  # Nipype puts it into scripts without quotes.
-            raise InputError(f"--use-plugin SLURM needs a --work-dir without spaces or special signs, not {work_dir}.")
+            raise InputError(
+                "--use-plugin SLURM needs --work-dir, on a file system that every node can reach."
+            )
+        if re.search(
+            r"[^\w./+-]", str(work_dir), re.ASCII
+        ):  # Nipype puts it into scripts without quotes.
+            raise InputError(
+                f"--use-plugin SLURM needs a --work-dir without spaces or special signs, not {work_dir}."
+            )
         if not (shutil.which("sbatch") and shutil.which("squeue")):
-            raise InputError("--use-plugin SLURM needs sbatch and squeue. From a container, use a job array instead.")
+            raise InputError(
+                "--use-plugin SLURM needs sbatch and squeue. From a container, use a job array instead."
+            )
     return name, arguments
 
 
@@ -34,10 +44,21 @@ def _read_file(path: Path) -> tuple[Any, dict[str, Any]]:
     try:
         content = yaml.safe_load(read_text(path).expandtabs())
     except yaml.YAMLError as error:
-        raise refusal(f"the plugin file is not valid YAML: {' '.join(str(error).split())}.", fix, file=path) from None
-    if not isinstance(content, dict) or not isinstance(arguments := content.get("plugin_args") or {}, dict):
+        raise refusal(
+            f"the plugin file is not valid YAML: {' '.join(str(error).split())}.", fix, file=path
+        ) from None
+    if not isinstance(content, dict) or not isinstance(
+        arguments := content.get("plugin_args") or {}, dict
+    ):
         raise refusal("the plugin file does not hold plugin and plugin_args.", fix, file=path)
-    for key, kind in (("n_procs", int), ("max_jobs", int), ("memory_gb", int | float), ("sbatch_args", str)):
-        if key in arguments and not (isinstance(value := arguments[key], kind) and (kind is str or value > 0)):  # type: ignore[operator]
+    for key, kind in (
+        ("n_procs", int),
+        ("max_jobs", int),
+        ("memory_gb", int | float),
+        ("sbatch_args", str),
+    ):
+        if key in arguments and not (
+            isinstance(value := arguments[key], kind) and (kind is str or value > 0)
+        ):  # type: ignore[operator]
             raise refusal(f"{key} in the plugin file is {value!r}.", fix, file=path)
     return content.get("plugin"), arguments

@@ -7,9 +7,16 @@ from datetime import datetime
 from types import TracebackType
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TaskID,
+    TextColumn,
+    TimeElapsedColumn,
+)
 
-from ..notes import Note
+from bids_mrfparc.notes import Note
 
 _STYLES = {logging.WARNING: "yellow", logging.ERROR: "red"}
 
@@ -21,7 +28,11 @@ class Display:
         self._tasks: dict[str, TaskID] = {}
         self._said: set[tuple[str, Note]] = set()
         if sys.stderr.isatty():
-            columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+            columns = (
+                TextColumn("{task.description}", markup=False),
+                BarColumn(),
+                MofNCompleteColumn(),
+            )
             step = TextColumn("{task.fields[step]}", markup=False)
             # Refreshed by hand: a thread of its own would be unsafe when the workers fork.
             self._bars = Progress(
@@ -40,7 +51,9 @@ class Display:
             self._bars.start()
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
         if self._bars:
             self._bars.stop()
 
@@ -48,7 +61,12 @@ class Display:
         prefix = f"{logging.getLevelName(level)} " * (level > logging.INFO)
         if self._bars:
             self._bars.console.print(
-                prefix + text, style=_STYLES.get(level), markup=False, highlight=False, emoji=False, soft_wrap=True
+                prefix + text,
+                style=_STYLES.get(level),
+                markup=False,
+                highlight=False,
+                emoji=False,
+                soft_wrap=True,
             )
         else:
             print(f"{datetime.now():%H:%M:%S} {prefix}{text}", file=sys.stderr, flush=True)
@@ -69,7 +87,9 @@ class Display:
         if self._bars:
             if who not in self._tasks:
                 self._tasks[who] = self._bars.add_task(who, step=step)
-            self._bars.update(self._tasks[who], completed=done, total=total, step=step, refresh=True)
+            self._bars.update(
+                self._tasks[who], completed=done, total=total, step=step, refresh=True
+            )
 
     def finish(self, who: str) -> None:
         if self._bars and who in self._tasks:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from textwrap import indent
 
-from ..dataset.index import Dataset
-from ..derivatives.preproc import NAME, describe_preproc, preproc_folder
-from ..locks import lock
-from ..notes import Note
-from ..settings import Settings
-from ..workflows.execute import Listener, execute, write_graph
-from ..workflows.raw_plan import RawPlan, plan_raw
+from bids_mrfparc.dataset.index import Dataset
+from bids_mrfparc.derivatives.preproc import NAME, describe_preproc, preproc_folder
+from bids_mrfparc.engine.execute import Listener, execute, write_graph
+from bids_mrfparc.locks import lock
+from bids_mrfparc.notes import Note
+from bids_mrfparc.preproc.plan import RawPlan, plan_raw
+from bids_mrfparc.settings import Settings
+
 from .progress import Display
 
 
@@ -25,12 +26,18 @@ class Prepared:
 
 
 def preprocess(
-    datasets: list[Dataset], participants: list[str], settings: Settings, display: Display, listen: Listener
+    datasets: list[Dataset],
+    participants: list[str],
+    settings: Settings,
+    display: Display,
+    listen: Listener,
 ) -> Prepared:
     root = preproc_folder(settings.output_dir)
     datasets = [dataset for dataset in datasets if dataset.root.resolve() != root.resolve()]
     plans = [plan_raw(datasets, label, settings) for label in participants]
-    busy = [plan for plan in plans if not plan.fault and settings.preprocess != "never" and plan.to_make]
+    busy = [
+        plan for plan in plans if not plan.fault and settings.preprocess != "never" and plan.to_make
+    ]
     failed = [plan.participant for plan in plans if plan.fault]
     for plan in plans:
         if settings.running.dry_run and (plan.fault or any(plan is other for other in busy)):
@@ -45,35 +52,53 @@ def preprocess(
         describe_preproc(root, datasets)
         failed += _run(busy, root, settings, display, listen)
     usable = [plan for plan in plans if plan.participant not in failed + pending]
-    return Prepared(_searched(datasets, usable, root, display), [plan.participant for plan in usable], failed, pending)
+    return Prepared(
+        _searched(datasets, usable, root, display),
+        [plan.participant for plan in usable],
+        failed,
+        pending,
+    )
 
 
-def _run(plans: list[RawPlan], root: Path, settings: Settings, display: Display, listen: Listener) -> list[str]:
+def _run(
+    plans: list[RawPlan], root: Path, settings: Settings, display: Display, listen: Listener
+) -> list[str]:
     """Returns those who failed."""
-    from ..workflows.raw import init_preproc_wf  # Slow to import, and most jobs never need it.
+    from bids_mrfparc.preproc.workflow import (
+        init_preproc_wf,  # Slow to import, and most jobs never need it.
+    )
 
     with ExitStack() as stack:
         # Two jobs on one participant take turns, and the second finds the anatomy made.
         for label in sorted(plan.participant for plan in plans):
             (root / f"sub-{label}" / "log").mkdir(parents=True, exist_ok=True)
             stack.enter_context(lock(root / f"sub-{label}" / "log" / ".lock"))
-        workflows = {plan.participant: init_preproc_wf(plan, settings) for plan in plans if plan.to_make}
+        workflows = {
+            plan.participant: init_preproc_wf(plan, settings) for plan in plans if plan.to_make
+        }
         for label, workflow in workflows.items():
             display.say(f"sub-{label}: preprocessing, which takes some minutes")
             if settings.running.write_graph:
-                display.say(f"Workflow graph: {write_graph(workflow, settings.output_dir / 'logs')}")
+                display.say(
+                    f"Workflow graph: {write_graph(workflow, settings.output_dir / 'logs')}"
+                )
         outcomes = execute(workflows, settings.running, listen) if workflows else []
     return [outcome.participant for outcome in outcomes if outcome.failure]
 
 
-def _searched(datasets: list[Dataset], plans: list[RawPlan], root: Path, display: Display) -> list[Dataset]:
+def _searched(
+    datasets: list[Dataset], plans: list[RawPlan], root: Path, display: Display
+) -> list[Dataset]:
     """Ours comes first, and shows only the files that were made from the present inputs."""
     current, present = set(), set()
     for plan in plans:
         present |= set((root / f"sub-{plan.participant}").rglob("*"))
         for record in filter(None, (product.finished() for product in plan.products)):
             current |= {root / name for name in record["Files"]}
-            display.notes(f"sub-{plan.participant}", [Note(logging.WARNING, text) for text in record["Warnings"]])
+            display.notes(
+                f"sub-{plan.participant}",
+                [Note(logging.WARNING, text) for text in record["Warnings"]],
+            )
     replaced = frozenset(path for plan in plans for path in plan.replaced)
     ours = [Dataset(NAME, root, frozenset(present - current))] if current else []
     return ours + [replace(dataset, hidden=replaced) for dataset in datasets]
@@ -87,13 +112,20 @@ def _describe(plan: RawPlan) -> str:
     if plan.fault:
         return f"sub-{plan.participant}: would fail\n{indent(f'fault: {plan.fault}', '  ')}"
     lines, missing = (
-        [f"sub-{plan.participant}: would be preprocessed, and only then can the analyses be checked"],
+        [
+            f"sub-{plan.participant}: would be preprocessed, and only then can the analyses be checked"
+        ],
         plan.to_make,
     )
     for visit in plan.visits:
         files = [(visit.anatomy.product, visit.anatomy.file)] if visit.anatomy else []
         files += [(visit.lesion.product, visit.lesion.drawn.mask)] if visit.lesion else []
         for product, file in files + [(job.product, job.run.file) for job in visit.runs]:
-            lines.append(f"  {product.kind + ':':<8}{file} ({f'to {visit.space}' if product in missing else 'done'})")
-    lines += [f"  {'warning' if note.level >= logging.WARNING else 'note'}: {note.text}" for note in _notes(plan)]
+            lines.append(
+                f"  {product.kind + ':':<8}{file} ({f'to {visit.space}' if product in missing else 'done'})"
+            )
+    lines += [
+        f"  {'warning' if note.level >= logging.WARNING else 'note'}: {note.text}"
+        for note in _notes(plan)
+    ]
     return "\n".join(lines)

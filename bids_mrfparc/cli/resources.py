@@ -10,10 +10,16 @@ _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def available_cpus() -> int:
-    limits: list[float] = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += _numbers(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", ""))
+    limits: list[float] = [
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ]
+    limits += _numbers(
+        os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    )
     for folder in _cgroups("cpu"):
-        quota = _read(folder / "cpu.max") or _read(folder / "cpu.cfs_quota_us") + _read(folder / "cpu.cfs_period_us")
+        quota = _read(folder / "cpu.max") or _read(folder / "cpu.cfs_quota_us") + _read(
+            folder / "cpu.cfs_period_us"
+        )
         limits += [quota[0] / quota[1]] if len(quota) == 2 else []
     return max(1, math.floor(min(limits)))
 
@@ -21,7 +27,9 @@ def available_cpus() -> int:
 def available_gb() -> float:
     limits: list[float] = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits += [mb * 2**20 for mb in _numbers(os.environ.get("SLURM_MEM_PER_NODE", ""))]
-    limits += [mb * 2**20 * available_cpus() for mb in _numbers(os.environ.get("SLURM_MEM_PER_CPU", ""))]
+    limits += [
+        mb * 2**20 * available_cpus() for mb in _numbers(os.environ.get("SLURM_MEM_PER_CPU", ""))
+    ]
     for folder in _cgroups("memory"):
         limits += _read(folder / "memory.max") + _read(folder / "memory.limit_in_bytes")
     return min(limits) / 2**30

@@ -1,1 +1,1 @@
-"""What is in the BIDS dataset, and the readers for its files."""
+"""What is in the BIDS dataset: runs, confounds, events and lesions."""

@@ -4,10 +4,11 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_mrfparc.formats.names import NIFTI, File
+from bids_mrfparc.formats.sidecars import Metadata
+from bids_mrfparc.formats.text import open_input
+
 from .index import Index
-from .names import NIFTI, File
-from .sidecars import Metadata
-from .text import open_input
 
 REGISTERED = "registered"
 
@@ -28,7 +29,11 @@ def find_anatomy(index: Index, run: File) -> Anatomy | None:
 
     def rank(anatomy: Anatomy) -> tuple[bool, ...]:
         session = anatomy.t1w.get("ses")
-        return session not in (run.get("ses"), None), anatomy.t1w.root != run.root, session != run.get("ses")
+        return (
+            session not in (run.get("ses"), None),
+            anatomy.t1w.root != run.root,
+            session != run.get("ses"),
+        )
 
     best = [anatomy for anatomy in found if rank(anatomy) == min(map(rank, found))]
     # Among several, a guess could put the map on a T1w that the run was not registered to.
@@ -38,12 +43,21 @@ def find_anatomy(index: Index, run: File) -> Anatomy | None:
 
 def find_registered(index: Index, mask: File, run: File) -> tuple[File, str, File] | None:
     """The copy of a lesion mask in the space of the run's T1w, with a template and the warp to it."""
-    copies = index.select("mask", NIFTI, label="L", desc=REGISTERED, space="T1w", ses=run.get("ses"))
-    copies = [copy for copy in copies if Metadata(copy, index.files).get("SourceChecksum") == checksum(mask.path)]
+    copies = index.select(
+        "mask", NIFTI, label="L", desc=REGISTERED, space="T1w", ses=run.get("ses")
+    )
+    copies = [
+        copy
+        for copy in copies
+        if Metadata(copy, index.files).get("SourceChecksum") == checksum(mask.path)
+    ]
     anatomy = find_anatomy(index, run) if copies else None
     if anatomy is None or not anatomy.to_template:
         return None
-    space = min(anatomy.to_template, key=lambda space: (space != run.get("space"), not space.startswith("MNI")))
+    space = min(
+        anatomy.to_template,
+        key=lambda space: (space != run.get("space"), not space.startswith("MNI")),
+    )
     for copy in copies:
         if Metadata(copy, index.files).get("ReferenceChecksum") == checksum(anatomy.t1w.path):
             return copy, space, anatomy.to_template[space]
@@ -57,7 +71,9 @@ def checksum(path: Path) -> str:
 
 def _beside(index: Index, t1w: File) -> Anatomy:
     def beside(files: list[File]) -> list[File]:
-        return [file for file in files if file.root == t1w.root and file.acquisition == t1w.acquisition]
+        return [
+            file for file in files if file.root == t1w.root and file.acquisition == t1w.acquisition
+        ]
 
     def warps(own_end: str, other_end: str) -> dict[str, File]:
         files = beside(index.select("xfm", (".h5",), **{own_end: "T1w"}))

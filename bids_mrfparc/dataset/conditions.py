@@ -3,7 +3,11 @@
 import re
 from dataclasses import dataclass
 
-_PARTS = {"hand": "hands hand fingers finger", "tongue": "tongue lips lip mouth", "foot": "foot feet toes toe"}
+_PARTS = {
+    "hand": "hands hand fingers finger",
+    "tongue": "tongue lips lip mouth",
+    "foot": "foot feet toes toe",
+}
 _TAPPING = ["tapping", "tap"]
 _SIDES = ["left", "right"]
 # Words that may be run together with a body part, as in "fingertapping" or "lipspursing".
@@ -13,10 +17,20 @@ _FILLERS = (
     "opposition thumb index sequence block"
 )
 _BASELINE = {"rest", "baseline", "fixation", "fix", "off", "null", "pause", "iti"}
-_NOT_MOVING = _BASELINE | {"cue", "instruction", "instructions", "control", "stop", "ready", "prepare"}
+_NOT_MOVING = _BASELINE | {
+    "cue",
+    "instruction",
+    "instructions",
+    "control",
+    "stop",
+    "ready",
+    "prepare",
+}
 
 _PART_OF = {word: part for part, words in _PARTS.items() for word in words.split()}
-_VOCABULARY = re.compile("|".join(sorted([*_PART_OF, *_TAPPING, *_SIDES, *_FILLERS.split()], key=len)[::-1]))
+_VOCABULARY = re.compile(
+    "|".join(sorted([*_PART_OF, *_TAPPING, *_SIDES, *_FILLERS.split()], key=len)[::-1])
+)
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,9 @@ def is_baseline(trial_type: str) -> bool:
     return bool(words(trial_type)) and set(words(trial_type)) <= _BASELINE
 
 
-def read_conditions(trial_types: list[str], task: str, task_networks: dict[str, tuple[str, ...]]) -> list[Condition]:
+def read_conditions(
+    trial_types: list[str], task: str, task_networks: dict[str, tuple[str, ...]]
+) -> list[Condition]:
     """How each trial type of a run is read. The task's name counts only if no trial type names a part."""
     chosen = {name.lower(): networks for name, networks in task_networks.items()}
     by_task = not any(map(body_part, trial_types))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import refusal
-from ..methods.denoise import framewise_displacement
-from ..settings import Denoising
-from .names import File, join_entities
-from .sidecars import Metadata
-from .tables import Table, read_table
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.names import File, join_entities
+from bids_mrfparc.formats.sidecars import Metadata
+from bids_mrfparc.formats.tables import Table, read_table
+from bids_mrfparc.methods.denoise import framewise_displacement
+from bids_mrfparc.settings import Denoising
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,12 @@ COMPCOR = "comp_cor"
 FMRIPREP_HIGH_PASS = 1 / 128
 
 # 8p and 9p are the strategies of combo mapping.
-_SIGNALS = {"36p": TISSUE_SIGNALS, "9p": TISSUE_SIGNALS, "8p": TISSUE_SIGNALS[:2], "compcor-gsr": TISSUE_SIGNALS[2:]}
+_SIGNALS = {
+    "36p": TISSUE_SIGNALS,
+    "9p": TISSUE_SIGNALS,
+    "8p": TISSUE_SIGNALS[:2],
+    "compcor-gsr": TISSUE_SIGNALS[2:],
+}
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _KNOWN = re.compile(
     r"(trans|rot)_[xyz].*|framewise_displacement|(global_signal|white_matter|csf).*|._comp_cor_\d+"
@@ -45,18 +50,29 @@ class Confounds:
     @property
     def n_regressors(self) -> int:
         each = len(_EXPANSIONS) if self.expand else 1
-        return len(self.regressors) + sum(N_COMPONENTS if name == COMPCOR else each for name in self.to_compute)
+        return len(self.regressors) + sum(
+            N_COMPONENTS if name == COMPCOR else each for name in self.to_compute
+        )
 
 
 def expansions(name: str, signal: np.ndarray) -> dict[str, np.ndarray]:
     """A signal, its backward difference and their squares, under fMRIPrep's names."""
     change = np.diff(signal, prepend=signal[:1])
-    return dict(zip([name + end for end in _EXPANSIONS], [signal, change, signal**2, change**2], strict=True))
+    return dict(
+        zip(
+            [name + end for end in _EXPANSIONS], [signal, change, signal**2, change**2], strict=True
+        )
+    )
 
 
-def read_confounds(file: File | None, files: list[File], bold: File, n_volumes: int, options: Denoising) -> Confounds:
+def read_confounds(
+    file: File | None, files: list[File], bold: File, n_volumes: int, options: Denoising
+) -> Confounds:
     if file is None:
-        log.warning("%s has no confounds table, so head motion is neither regressed nor censored.", bold.path.name)
+        log.warning(
+            "%s has no confounds table, so head motion is neither regressed nor censored.",
+            bold.path.name,
+        )
         table = Table(bold.path, [], [[] for _ in range(n_volumes)], [])
     else:
         table = read_table(file.path, _KNOWN.fullmatch, "fMRIPrep's column names, such as trans_x")
@@ -87,10 +103,14 @@ def read_confounds(file: File | None, files: list[File], bold: File, n_volumes: 
     if file and len(motion) < len(MOTION) and (options.strategy != "none" or fd is None):
         lacking = ", ".join(name for name in MOTION if name not in motion)
         effect = "neither regressed nor censored" if fd is None else "not regressed"
-        log.warning("%s has no column %s, so that head motion is %s.", file.path.name, lacking, effect)
+        log.warning(
+            "%s has no column %s, so that head motion is %s.", file.path.name, lacking, effect
+        )
 
     signals = _SIGNALS.get(options.strategy, ())
-    names = [] if options.strategy == "none" else motion + [name for name in signals if name in table]
+    names = (
+        [] if options.strategy == "none" else motion + [name for name in signals if name in table]
+    )
     to_compute = [name for name in signals if name not in table]
     if options.strategy.startswith("compcor"):
         components = _components(table, Metadata(file, files)) if file else []
@@ -106,36 +126,64 @@ def read_confounds(file: File | None, files: list[File], bold: File, n_volumes: 
                 regressors[term] = column(term) if term in table else values
     if to_compute:
         lacking = ", ".join("CompCor" if name == COMPCOR else name for name in to_compute)
-        log.info("%s: the confounds lack %s, so the image supplies that.", join_entities(bold.acquisition), lacking)
+        log.info(
+            "%s: the confounds lack %s, so the image supplies that.",
+            join_entities(bold.acquisition),
+            lacking,
+        )
     detect_dummy = file is None and options.dummy_scans is None
     moved = {name: column(name) for name in motion}
-    return Confounds(n_dummy, keep, fd, moved, regressors, tuple(to_compute), options.strategy == "36p", detect_dummy)
+    return Confounds(
+        n_dummy,
+        keep,
+        fd,
+        moved,
+        regressors,
+        tuple(to_compute),
+        options.strategy == "36p",
+        detect_dummy,
+    )
 
 
 def _count_dummy(table: Table) -> int:
-    flags = [table.numbers(name) for name in table.columns if name.startswith("non_steady_state_outlier")]
+    flags = [
+        table.numbers(name) for name in table.columns if name.startswith("non_steady_state_outlier")
+    ]
     return int(max((np.flatnonzero(flag).max(initial=-1) + 1 for flag in flags), default=0))
 
 
 def _cosines(table: Table) -> list[str]:
     names = [name for name in table.columns if name.startswith("cosine")]
     if not names:
-        log.warning("%s has no cosine columns, so only --bandpass removes slow drift.", table.path.name)
+        log.warning(
+            "%s has no cosine columns, so only --bandpass removes slow drift.", table.path.name
+        )
     return names
 
 
 def _components(table: Table, metadata: Metadata) -> list[str]:
     """The first components of the combined mask, or else the first of white matter and of CSF each."""
     by_mask: dict[str, list[str]] = {}
-    matches = filter(None, (re.fullmatch(r"([awc])_comp_cor_(\d+)", name) for name in table.columns))
+    matches = filter(
+        None, (re.fullmatch(r"([awc])_comp_cor_(\d+)", name) for name in table.columns)
+    )
     for match in sorted(matches, key=lambda match: int(match[2])):
         entry = metadata.get(match[0])
         default = {"a": "combined", "w": "wm", "c": "csf"}[match[1]]
-        mask = entry.get("Mask", "unknown" if match[1] == "a" else default) if isinstance(entry, dict) else default
+        mask = (
+            entry.get("Mask", "unknown" if match[1] == "a" else default)
+            if isinstance(entry, dict)
+            else default
+        )
         by_mask.setdefault(str(mask).lower(), []).append(match[0])
     masks = ["combined"] if "combined" in by_mask else ["wm", "csf"]
     names = [name for mask in masks for name in by_mask.get(mask, [])[:N_COMPONENTS]]
     if 0 < len(names) < N_COMPONENTS * len(masks):
         wanted = N_COMPONENTS * len(masks)
-        log.warning("%s has only %d of %d CompCor components. Those were used.", table.path.name, len(names), wanted)
+        log.warning(
+            "%s has only %d of %d CompCor components. Those were used.",
+            table.path.name,
+            len(names),
+            wanted,
+        )
     return names

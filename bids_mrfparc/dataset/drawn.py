@@ -4,16 +4,27 @@ import logging
 import re
 from dataclasses import dataclass
 
-from ..errors import refusal
-from .images import Image, open_volume
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.images import Image, open_volume
+from bids_mrfparc.formats.names import NIFTI, File
+
 from .index import Index
-from .lesions import OTHER_CONTRAST, describe_name, is_lesion, looks_normalised, named_space, scans_on_grid
-from .names import NIFTI, File
+from .lesions import (
+    OTHER_CONTRAST,
+    describe_name,
+    is_lesion,
+    looks_normalised,
+    named_space,
+    scans_on_grid,
+)
 from .raw import is_raw
 
 log = logging.getLogger(__name__)
 
-_CONTRASTS = {"FLAIR": re.compile("flair", re.IGNORECASE), "T2w": re.compile("(?<![a-z])t2", re.IGNORECASE)}
+_CONTRASTS = {
+    "FLAIR": re.compile("flair", re.IGNORECASE),
+    "T2w": re.compile("(?<![a-z])t2", re.IGNORECASE),
+}
 
 
 @dataclass(frozen=True)
@@ -43,9 +54,15 @@ def find_drawn(index: Index, mask: File, on_t1w: bool = True) -> Drawn | None:
         scans = [scan for scan in on_grid if scan.suffix == contrast]
         if not scans and (on_grid or looks_normalised(image)):
             return None
-        scans = scans or [scan for scan in _raw_scans(index, contrast) if mask.get("ses") in (None, scan.get("ses"))]
+        scans = scans or [
+            scan
+            for scan in _raw_scans(index, contrast)
+            if mask.get("ses") in (None, scan.get("ses"))
+        ]
     else:
-        scans = [scan for scan in on_grid if scan.suffix == "T1w"] or [s for s in on_grid if s.suffix in _CONTRASTS]
+        scans = [scan for scan in on_grid if scan.suffix == "T1w"] or [
+            s for s in on_grid if s.suffix in _CONTRASTS
+        ]
     if not on_t1w and (not scans or scans[0].suffix == "T1w"):
         return None
     if scans:
@@ -57,23 +74,37 @@ def find_drawn(index: Index, mask: File, on_t1w: bool = True) -> Drawn | None:
 def choose_t1w(index: Index, session: str | None, drawn: Drawn | None) -> File | None:
     """The session's own, else the participant's, else another session's. The lesion's scan wins a tie."""
     scans = _raw_scans(index, "T1w")
-    near = [scan for scan in scans if scan.get("ses") == session] or [scan for scan in scans if not scan.get("ses")]
+    near = [scan for scan in scans if scan.get("ses") == session] or [
+        scan for scan in scans if not scan.get("ses")
+    ]
     fitting = [scan for scan in near or scans if drawn and scan == drawn.scan] or near or scans
     if not fitting:
         return None
     if len({scan.get("ses") for scan in fitting}) > 1:
         cause = f"session {session} has no T1w, and several other sessions have one."
-        raise refusal(cause, "Copy the right one into this session's anat folder, under its name.", scans=fitting)
-    chosen = min(fitting, key=lambda scan: "ce" in scan.entities)  # Contrast agent misleads the tissue classes.
+        raise refusal(
+            cause,
+            "Copy the right one into this session's anat folder, under its name.",
+            scans=fitting,
+        )
+    chosen = min(
+        fitting, key=lambda scan: "ce" in scan.entities
+    )  # Contrast agent misleads the tissue classes.
     if not near:
-        log.warning("This session has no T1w, so %s from another session was used.", chosen.path.name)
+        log.warning(
+            "This session has no T1w, so %s from another session was used.", chosen.path.name
+        )
     elif len({scan.path.name for scan in fitting}) > 1:
         log.warning("There are several T1w scans. Only %s was used.", chosen.path.name)
     return chosen
 
 
 def _raw_scans(index: Index, suffix: str) -> list[File]:
-    return [file for file in index.select(suffix, NIFTI) if file.get("sub") and is_raw(file) and not is_lesion(file)]
+    return [
+        file
+        for file in index.select(suffix, NIFTI)
+        if file.get("sub") and is_raw(file) and not is_lesion(file)
+    ]
 
 
 def _one_scan(mask: File, scans: list[File]) -> File:

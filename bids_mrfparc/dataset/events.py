@@ -4,10 +4,10 @@ import logging
 
 import numpy as np
 
-from ..errors import refusal
-from ..methods.glm import Events
-from .names import File
-from .tables import read_table
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.formats.tables import read_table
+from bids_mrfparc.methods.glm import Events
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,11 @@ def read_events(file: File, task: str, run_seconds: float) -> Events:
         names, named = [task] * len(table), ~named
     used = named & np.isfinite(onset)
     if not used.all():
-        log.warning("%d rows of %s have no onset or no trial_type, and were left out.", (~used).sum(), file.path.name)
+        log.warning(
+            "%d rows of %s have no onset or no trial_type, and were left out.",
+            (~used).sum(),
+            file.path.name,
+        )
     if (duration < 0).any():
         raise table.fault(int(duration.argmin()), "duration", "is negative", "Correct that cell.")
     for name, values in (("starts at", onset[used]), ("lasts", duration[used] / 2)):
@@ -36,4 +40,8 @@ def read_events(file: File, task: str, run_seconds: float) -> Events:
                 "Are the times in milliseconds? Give them in seconds, for the volumes that this run has.",
                 file=file,
             )
-    return Events(onset[used], duration[used], tuple(name for name, use in zip(names, used, strict=True) if use))
+    return Events(
+        onset[used],
+        duration[used],
+        tuple(name for name, use in zip(names, used, strict=True) if use),
+    )

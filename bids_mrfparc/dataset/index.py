@@ -14,9 +14,9 @@ from typing import Any
 
 from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
 
-from ..errors import InputError, refusal
-from .names import File
-from .sidecars import read_json
+from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.formats.sidecars import read_json
 
 _SUBJECT = re.compile(r"sub-[A-Za-z0-9+]+")
 _IGNORED = [re.compile(r"/\."), re.compile(r"/(figures|log|dwi|fmap)(/|$)")]
@@ -32,7 +32,11 @@ class Dataset:
 
 def find_datasets(bids_dir: Path, derivatives: tuple[tuple[str, Path], ...] = ()) -> list[Dataset]:
     """The datasets to search, in order of precedence: those named, BIDS_DIR, then its derivatives."""
-    given = [(name if root == path else "", root) for name, path in derivatives for root in _datasets_under(path, 1)]
+    given = [
+        (name if root == path else "", root)
+        for name, path in derivatives
+        for root in _datasets_under(path, 1)
+    ]
     nested = [("", root) for root in _datasets_under(bids_dir / "derivatives", 2)]
     datasets: list[Dataset] = []
     for name, root in [*given, ("input", bids_dir), *nested]:
@@ -63,7 +67,11 @@ class Index:
                     layout = BIDSLayout(folder, validate=False, config=[_config()], indexer=indexer)
                 self._layouts.append((dataset, layout))
             with os.scandir(dataset.root) as entries:
-                top = sorted(e.path for e in entries if not e.name.startswith(("sub-", ".")) and not e.is_dir())
+                top = sorted(
+                    e.path
+                    for e in entries
+                    if not e.name.startswith(("sub-", ".")) and not e.is_dir()
+                )
             self.files += [File.parse(Path(path), dataset.name, dataset.root) for path in top]
         self.files += self.query()
 
@@ -81,7 +89,9 @@ class Index:
                     found.append(File.parse(path, dataset.name, dataset.root))
         return [file for file in found if file.get("sub") == self.participant]
 
-    def select(self, suffix: str, extensions: tuple[str, ...], **entities: str | None) -> list[File]:
+    def select(
+        self, suffix: str, extensions: tuple[str, ...], **entities: str | None
+    ) -> list[File]:
         return [
             file
             for file in self.files
@@ -95,13 +105,21 @@ def read_filters(path: Path) -> dict[str, Any]:
     """The `bold` query of a --bids-filter-file."""
     query = read_json(path).get("bold")
     if not isinstance(query, dict):
-        raise refusal('the filter file has no "bold" entry.', 'Write one, such as {"bold": {"run": 1}}.', file=path)
-    query = {{"resolution": "res", "density": "den"}.get(key, key): value for key, value in query.items()}
+        raise refusal(
+            'the filter file has no "bold" entry.',
+            'Write one, such as {"bold": {"run": 1}}.',
+            file=path,
+        )
+    query = {
+        {"resolution": "res", "density": "den"}.get(key, key): value for key, value in query.items()
+    }
     known = [entity["name"] for entity in _config()["entities"]]
     for key, value in query.items():
         values = value if isinstance(value, list) else [value]
         if key not in known or not all(isinstance(v, str | int | None) for v in values):
-            cause = f"the filter {key!r}: {value!r} is not an entity with a label or a list of labels."
+            cause = (
+                f"the filter {key!r}: {value!r} is not an entity with a label or a list of labels."
+            )
             raise refusal(cause, "Correct it.", file=path, entities=", ".join(known))
     return query
 
@@ -111,7 +129,9 @@ def _config() -> dict[str, Any]:
     """pybids' own entities, held to the file's name: it would also read them from the folders above."""
     entities = [{"name": "cohort", "pattern": "_cohort-([a-zA-Z0-9]+)"}]
     for name in ("bids", "derivatives"):
-        entities += json.loads((files("bids.layout") / "config" / f"{name}.json").read_text())["entities"]
+        entities += json.loads((files("bids.layout") / "config" / f"{name}.json").read_text())[
+            "entities"
+        ]
     for entity in entities:
         depth = r"[^/\\]*$" if entity["name"] != "datatype" else r"[^/\\]+$"
         entity["pattern"] += f"(?={depth})"
@@ -120,7 +140,9 @@ def _config() -> dict[str, Any]:
 
 def _subject_folders(root: Path) -> Iterator[str]:
     with os.scandir(root) as entries:
-        yield from (entry.name for entry in entries if _SUBJECT.fullmatch(entry.name) and entry.is_dir())
+        yield from (
+            entry.name for entry in entries if _SUBJECT.fullmatch(entry.name) and entry.is_dir()
+        )
 
 
 def _datasets_under(folder: Path, depth: int) -> Iterator[Path]:
@@ -131,7 +153,9 @@ def _datasets_under(folder: Path, depth: int) -> Iterator[Path]:
         yield folder
     if depth:
         with os.scandir(folder) as entries:
-            children = sorted(entry.path for entry in entries if not entry.name.startswith(("sub-", ".")))
+            children = sorted(
+                entry.path for entry in entries if not entry.name.startswith(("sub-", "."))
+            )
         for child in children:
             yield from _datasets_under(Path(child), depth - 1)
 
@@ -139,5 +163,7 @@ def _datasets_under(folder: Path, depth: int) -> Iterator[Path]:
 def _is_our_output(root: Path) -> bool:
     """Our results hold lesion masks too, which must not be taken for input."""
     with suppress(InputError, LookupError, TypeError):
-        return bool(read_json(root / "dataset_description.json")["GeneratedBy"][0]["Name"] == "bids-mrfparc")
+        return bool(
+            read_json(root / "dataset_description.json")["GeneratedBy"][0]["Name"] == "bids-mrfparc"
+        )
     return False

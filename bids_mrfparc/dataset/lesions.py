@@ -8,18 +8,21 @@ from pathlib import Path
 import numpy as np
 from nibabel.affines import apply_affine
 
-from ..errors import InputError, refusal
-from ..settings import LesionOptions
+from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.formats.images import Image, open_image, open_volume
+from bids_mrfparc.formats.names import NIFTI, File, companion
+from bids_mrfparc.settings import LesionOptions
+
 from .anatomy import REGISTERED, find_registered
-from .images import Image, open_image, open_volume
 from .index import Index
-from .names import NIFTI, File, companion
 
 log = logging.getLogger(__name__)
 
 NATIVE = "T1w"
 _NATIVE_SPACES = (None, "T1w", "orig", "anat", "individual", "native")
-OTHER_CONTRAST = re.compile(r"(?<![a-z])t2|flair|dwi|(?<![a-z])(adc|trace|pdw|swi|ct)(?![a-z])", re.IGNORECASE)
+OTHER_CONTRAST = re.compile(
+    r"(?<![a-z])t2|flair|dwi|(?<![a-z])(adc|trace|pdw|swi|ct)(?![a-z])", re.IGNORECASE
+)
 _LESION_WORD = re.compile(r"lesion|tumou?r|stroke|infarct|glioma|resection|cavity", re.IGNORECASE)
 _NOT_A_LESION = re.compile(r"brain_?mask|desc-brain|_brain[_.]", re.IGNORECASE)
 _MASK_WORD = re.compile(r"mask|roi|seg|label-L[_.]", re.IGNORECASE)
@@ -55,15 +58,23 @@ def choose_lesion(index: Index, bold: File, options: LesionOptions) -> File | No
     files = files or [file for file in index.files if file.get("sub") and is_lesion(file)]
     files = [file for file in files if file.get("desc") != REGISTERED] or files
     if not files:
-        places = ["*_label-lesion_roi, *_label-L_mask, *_label-tumor_mask or *_desc-lesion_mask in each dataset"]
+        places = [
+            "*_label-lesion_roi, *_label-L_mask, *_label-tumor_mask or *_desc-lesion_mask in each dataset"
+        ]
         places += [f"a name with {index.participant!r} in {options.folder}"] * bool(options.folder)
         if options.policy == "require":
             fix = "Add the mask, or point --lesion-dir to it."
-            raise refusal("no lesion mask was found, and --lesion require asks for one.", fix, looked_for=places)
+            raise refusal(
+                "no lesion mask was found, and --lesion require asks for one.",
+                fix,
+                looked_for=places,
+            )
         log.warning("No lesion mask was found, so the whole brain is treated as healthy tissue.")
         return None
     if options.folder and not loose:
-        log.warning("--lesion-dir has no mask for this participant, so the one in the dataset was used.")
+        log.warning(
+            "--lesion-dir has no mask for this participant, so the one in the dataset was used."
+        )
     return _choose(files, bold)
 
 
@@ -94,7 +105,8 @@ def find_lesion(index: Index, bold: File, options: LesionOptions) -> Lesion | No
                 mask=file,
             )
         log.warning(
-            "The name of %s gives no space. It lies on an MNI grid, and was taken to be in MNI.", file.path.name
+            "The name of %s gives no space. It lies on an MNI grid, and was taken to be in MNI.",
+            file.path.name,
         )
     return Lesion(file, image, space or "MNI")
 
@@ -119,16 +131,24 @@ def _in_folder(folder: Path, participant: str) -> list[File]:
     found = []
     for path in sorted(folder.rglob("*")):
         parts = path.relative_to(folder).parts
-        if path.name.lower().endswith(_EXTENSIONS) and not any(part.startswith(".") for part in parts):
+        if path.name.lower().endswith(_EXTENSIONS) and not any(
+            part.startswith(".") for part in parts
+        ):
             relative = "/".join(parts)
             owner = re.search(r"sub-([A-Za-z0-9+]+)", relative)
-            if (owner[1] == participant if owner else word.search(relative)) and not _NOT_A_LESION.search(path.name):
+            if (
+                owner[1] == participant if owner else word.search(relative)
+            ) and not _NOT_A_LESION.search(path.name):
                 file = File.parse(path)
                 if session := re.search(r"ses-([A-Za-z0-9+]+)", relative):
                     file.entities["ses"] = session[1]
                 found.append(file)
     # The folder may also hold the scans that the masks were drawn on.
-    masks = [file for file in found if _LESION_WORD.search(file.path.name) or _MASK_WORD.search(file.path.name)]
+    masks = [
+        file
+        for file in found
+        if _LESION_WORD.search(file.path.name) or _MASK_WORD.search(file.path.name)
+    ]
     return masks or found
 
 
@@ -157,19 +177,30 @@ def _choose(files: list[File], bold: File) -> File:
 
     chosen = min(files, key=rank)
     nearest = [file for file in files if rank(file)[0] == rank(chosen)[0]]
-    tied = [file for file in nearest if rank(file) == rank(chosen) or file.get("ses") != chosen.get("ses")]
+    tied = [
+        file
+        for file in nearest
+        if rank(file) == rank(chosen) or file.get("ses") != chosen.get("ses")
+    ]
     # Copies of one mask, as in a raw dataset and a derivative, are no tie.
-    if len(tied) > 1 and not all(file.path.is_file() and _same_bytes(file, chosen) for file in tied):
+    if len(tied) > 1 and not all(
+        file.path.is_file() and _same_bytes(file, chosen) for file in tied
+    ):
         raise refusal(
             "several lesion masks fit equally well.",
             "Keep one, merge them, or put the right one in a folder of its own for --lesion-dir.",
             masks=tied,
         )
     if rank(chosen)[0] == 2:
-        log.warning("This session has no lesion mask, so %s from another session was used.", chosen.path.name)
+        log.warning(
+            "This session has no lesion mask, so %s from another session was used.",
+            chosen.path.name,
+        )
     for file in nearest:
         if file not in tied:
-            log.warning("%s was used as the lesion, and %s was not.", chosen.path.name, file.path.name)
+            log.warning(
+                "%s was used as the lesion, and %s was not.", chosen.path.name, file.path.name
+            )
     return chosen
 
 
@@ -193,7 +224,12 @@ def scans_on_grid(index: Index, mask: Image) -> list[File]:
     """The participant's scans, outside any template, that have the mask's voxels in any axis order."""
     scans = []
     for file in index.files:
-        if file.suffix in _SCANS and file.extension in NIFTI and not file.get("space") and not is_lesion(file):
+        if (
+            file.suffix in _SCANS
+            and file.extension in NIFTI
+            and not file.get("space")
+            and not is_lesion(file)
+        ):
             try:
                 scan = open_image(file.path)
             except InputError:  # Raw scans are often not fetched, and only serve as a hint here.
@@ -206,15 +242,26 @@ def scans_on_grid(index: Index, mask: Image) -> list[File]:
 
 def looks_normalised(image: Image) -> bool:
     corners, axes = _corners(image), image.affine[:3, :3]
-    off_by = np.abs(_TEMPLATE_BOXES - [corners.min(axis=0), corners.max(axis=0)]).max(axis=(1, 2)).min()
-    return bool(np.count_nonzero(np.abs(axes) > 1e-4) == 3 and (off_by <= np.abs(axes).max() or image.in_mni))
+    off_by = (
+        np.abs(_TEMPLATE_BOXES - [corners.min(axis=0), corners.max(axis=0)]).max(axis=(1, 2)).min()
+    )
+    return bool(
+        np.count_nonzero(np.abs(axes) > 1e-4) == 3
+        and (off_by <= np.abs(axes).max() or image.in_mni)
+    )
 
 
 def _native(index: Index, file: File, image: Image, bold: File, t1ws: list[File]) -> Lesion:
     """Pick the transforms from the scan that the mask was drawn on to the run's template."""
     space = bold.entities["space"]
-    transforms = [x for x in index.select("xfm", (".h5", ".txt", ".mat")) if "task" not in x.entities]
-    warps = [x for x in transforms if x.get("from") == NATIVE and (x.get("to") or "").startswith(("MNI", space))]
+    transforms = [
+        x for x in index.select("xfm", (".h5", ".txt", ".mat")) if "task" not in x.entities
+    ]
+    warps = [
+        x
+        for x in transforms
+        if x.get("from") == NATIVE and (x.get("to") or "").startswith(("MNI", space))
+    ]
     warps = [x for x in warps if x.root == bold.root] or warps
     warps = [x for x in warps if _target(x) == space] or warps
     if not warps:
@@ -226,17 +273,26 @@ def _native(index: Index, file: File, image: Image, bold: File, t1ws: list[File]
         )
     warps = [x for x in warps if _target(x) == _target(warps[0])]
     warps = [x for x in warps if x.extension == ".h5"] or warps
-    to_t1w = [x for x in transforms if (x.get("from"), x.get("to"), x.root) == ("orig", NATIVE, warps[0].root)]
+    to_t1w = [
+        x
+        for x in transforms
+        if (x.get("from"), x.get("to"), x.root) == ("orig", NATIVE, warps[0].root)
+    ]
 
     raw = [scan for scan in t1ws if not scan.get("desc")]
     # Scans of one visit can share a grid, so the mask's own entities choose among them.
     raw = [scan for scan in raw if file.acquisition.items() <= scan.entities.items()] or raw
     if not t1ws and index.select("T1w", NIFTI, space=None):
-        log.warning("%s is not on the grid of any T1w. Check in the report that it lines up.", file.path.name)
+        log.warning(
+            "%s is not on the grid of any T1w. Check in the report that it lines up.",
+            file.path.name,
+        )
     source = raw[0] if len(raw) == 1 else file
     on_reference = len(raw) < len(t1ws) and not raw
     said_reference = file.get("space") == NATIVE and (len(raw) < len(t1ws) or not raw)
-    chain = [] if on_reference or said_reference else [_for_scan(source, to_t1w, file)] * bool(to_t1w)
+    chain = (
+        [] if on_reference or said_reference else [_for_scan(source, to_t1w, file)] * bool(to_t1w)
+    )
     warp = _for_scan(source, warps, file)
     return Lesion(file, image, _target(warp), (*chain, warp))
 

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import refusal
-from ..methods.capnia import end_tidal_levels
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.names import File, applies
+from bids_mrfparc.formats.sidecars import Metadata
+from bids_mrfparc.formats.tables import Table
+from bids_mrfparc.formats.text import MAX_TEXT_BYTES, open_input
+from bids_mrfparc.methods.end_tidal import end_tidal_levels
+
 from .index import Index
-from .names import File, applies
-from .sidecars import Metadata
-from .tables import Table
-from .text import MAX_TEXT_BYTES, open_input
 
 log = logging.getLogger(__name__)
 
@@ -35,17 +36,30 @@ class EndTidal:
 def find_end_tidal(index: Index, series: File, blocks: np.ndarray) -> EndTidal | None:
     """From the first of the run's recordings that has CO2. None, with a warning, if that gives no usable change."""
     for file in index.select("physio", (".tsv.gz", ".tsv")):
-        if file.path.parent.name == "perf" and applies(file, series.entities, ignore=("recording", "desc")):
+        if file.path.parent.name == "perf" and applies(
+            file, series.entities, ignore=("recording", "desc")
+        ):
             metadata = Metadata(file, index.files)
             columns = metadata.get("Columns")
             if not isinstance(columns, list):
                 fix = 'List them under "Columns" in its JSON sidecar.'
-                raise refusal("no sidecar names the columns of a physiological recording.", fix, file=file)
-            names = [name for name in map(str, columns) if re.search(r"(?<!fi)(?<!insp)co2", _plain(name))]
+                raise refusal(
+                    "no sidecar names the columns of a physiological recording.", fix, file=file
+                )
+            names = [
+                name
+                for name in map(str, columns)
+                if re.search(r"(?<!fi)(?<!insp)co2", _plain(name))
+            ]
             if names:
-                name = next((name for name in names if re.match(r"p?et|endtidal", _plain(name))), names[0])
+                name = next(
+                    (name for name in names if re.match(r"p?et|endtidal", _plain(name))), names[0]
+                )
                 return _measure(file, metadata, list(map(str, columns)), name, blocks)
-            log.info("%s has no column named for CO2, so it gives no reactivity per mmHg.", file.path.name)
+            log.info(
+                "%s has no column named for CO2, so it gives no reactivity per mmHg.",
+                file.path.name,
+            )
     return None
 
 
@@ -53,14 +67,24 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.lower())
 
 
-def _measure(file: File, metadata: Metadata, columns: list[str], name: str, blocks: np.ndarray) -> EndTidal | None:
+def _measure(
+    file: File, metadata: Metadata, columns: list[str], name: str, blocks: np.ndarray
+) -> EndTidal | None:
     rate, start = (_number(file, metadata, key) for key in ("SamplingFrequency", "StartTime"))
     if rate <= 0:
-        raise refusal(f"SamplingFrequency is {rate:g}.", "Give it in Hz in the recording's sidecar.", file=file)
+        raise refusal(
+            f"SamplingFrequency is {rate:g}.",
+            "Give it in Hz in the recording's sidecar.",
+            file=file,
+        )
     co2 = _read(file, columns).numbers(name, may_lack=True)
     air, gas = end_tidal_levels(co2, start + np.arange(len(co2)) / rate, blocks)
     entry = metadata.get(name)
-    units = {key.lower(): value for key, value in entry.items()}.get("units") if isinstance(entry, dict) else None
+    units = (
+        {key.lower(): value for key, value in entry.items()}.get("units")
+        if isinstance(entry, dict)
+        else None
+    )
     factor = _MMHG.get(_plain(str(units or "mmHg")), math.nan)
     if math.isnan(air):
         why = "does not cover both air and CO2. Check its StartTime and SamplingFrequency"
@@ -70,7 +94,9 @@ def _measure(file: File, metadata: Metadata, columns: list[str], name: str, bloc
         why = f"shows a change of only {(gas - air) * factor:+.1f} mmHg in the blocks. Check the gas and the timing"
     else:
         if not units:
-            log.warning("%s has no Units for %s. By its values, it was read as mmHg.", file.path.name, name)
+            log.warning(
+                "%s has no Units for %s. By its values, it was read as mmHg.", file.path.name, name
+            )
         return EndTidal(file, air * factor, (gas - air) * factor)
     log.warning("There is no reactivity per mmHg, because %s %s.", file.path.name, why)
     return None
@@ -97,15 +123,21 @@ def _read(file: File, columns: list[str]) -> Table:
             data = (gzip.GzipFile(fileobj=raw) if packed else raw).read(MAX_TEXT_BYTES + 1)
             lines = data.decode("utf-8-sig").rstrip(" \r\n").splitlines()
         except (OSError, EOFError, zlib.error, UnicodeDecodeError) as error:
-            raise refusal(f"a physiological recording cannot be read ({error}).", fix, file=file) from None
+            raise refusal(
+                f"a physiological recording cannot be read ({error}).", fix, file=file
+            ) from None
     if len(data) > MAX_TEXT_BYTES:
-        cause = f"a physiological recording is larger than the limit of {MAX_TEXT_BYTES // 10**6} MB."
+        cause = (
+            f"a physiological recording is larger than the limit of {MAX_TEXT_BYTES // 10**6} MB."
+        )
         raise refusal(cause, "Save its CO2 at a lower rate, as a recording of its own.", file=file)
     rows = [[cell.strip() for cell in line.split("\t")] for line in lines]
     first = int(rows[:1] == [columns])
     for number, row in enumerate(rows, 1):
         if len(row) != len(columns):
-            cause = f"line {number} of a physiological recording does not have {len(columns)} cells."
+            cause = (
+                f"line {number} of a physiological recording does not have {len(columns)} cells."
+            )
             raise refusal(cause, fix, file=file)
     if len(rows) < first + 2:
         raise refusal("a physiological recording has no samples.", fix, file=file)

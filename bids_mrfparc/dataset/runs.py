@@ -7,22 +7,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError, refusal
-from ..methods.glm import Events
-from ..settings import Denoising, Selection
+from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.formats.images import Image, open_image, open_volume
+from bids_mrfparc.formats.names import NIFTI, File, companion, join_entities
+from bids_mrfparc.formats.sidecars import Metadata
+from bids_mrfparc.formats.surfaces import MESHES, SERIES, SurfaceImage, open_surface
+from bids_mrfparc.methods.glm import Events
+from bids_mrfparc.settings import Denoising, Selection
+
 from .confounds import Confounds, read_confounds
 from .events import read_events
-from .images import Image, open_image, open_volume
 from .index import Index
-from .names import NIFTI, File, companion, join_entities
-from .sidecars import Metadata
-from .surfaces import MESHES, SERIES, SurfaceImage, open_surface
 
 log = logging.getLogger(__name__)
 
 SPACE_ORDER = ("MNI152NLin6Asym", "MNI152NLin2009cAsym", *MESHES.values())
 _PLAUSIBLE_TR = 0.1, 20.0
-_REST = re.compile(r"(?i:rs|rsfmri|rest(ing)?(state)?(eyes[a-z]*|e[oc]|open|closed|pre|post|ap|pa)?)([A-Z0-9+].*)?")
+_REST = re.compile(
+    r"(?i:rs|rsfmri|rest(ing)?(state)?(eyes[a-z]*|e[oc]|open|closed|pre|post|ap|pa)?)([A-Z0-9+].*)?"
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,11 @@ class Run:
     def files(self) -> list[File]:
         paths = getattr(self.image, "paths", [self.bold.path])
         series = [File.parse(path, self.bold.dataset, self.bold.root) for path in paths]
-        return [file for file in (*series, self.brain_mask, self.confounds_file, self.events_file) if file]
+        return [
+            file
+            for file in (*series, self.brain_mask, self.confounds_file, self.events_file)
+            if file
+        ]
 
 
 def is_rest(bold: File) -> bool:
@@ -65,9 +72,13 @@ def on_surface(bold: File) -> bool:
     return bold.extension in SERIES
 
 
-def find_runs(index: Index, selection: Selection, supported: Callable[[str], bool]) -> dict[str | None, list[File]]:
+def find_runs(
+    index: Index, selection: Selection, supported: Callable[[str], bool]
+) -> dict[str | None, list[File]]:
     """For each session, one series of each selected run, all in one space. Empty if the selection has none."""
-    everything = [f for f in index.query(suffix="bold") if not f.extension.endswith(".json") and f.get("task")]
+    everything = [
+        f for f in index.query(suffix="bold") if not f.extension.endswith(".json") and f.get("task")
+    ]
     selected = [
         file
         for file in index.query(**{**selection.filters, "suffix": "bold"})
@@ -101,7 +112,9 @@ def find_runs(index: Index, selection: Selection, supported: Callable[[str], boo
     for file in selected:
         if _identity(file) not in chosen:
             name = join_entities(file.acquisition)
-            log.warning("Skipped %s: it has no preprocessed series in the space of the other runs.", name)
+            log.warning(
+                "Skipped %s: it has no preprocessed series in the space of the other runs.", name
+            )
     return sessions
 
 
@@ -109,13 +122,22 @@ def open_run(bold: File, index: Index, options: Denoising) -> Run:
     """Check everything about a run that can be seen without reading its voxels."""
     image = open_surface(bold.path) if on_surface(bold) else open_image(bold.path)
     if image.n_volumes == 1:
-        raise refusal("a BOLD run has only one volume.", "Check that it is the whole 4D series.", file=bold)
+        raise refusal(
+            "a BOLD run has only one volume.", "Check that it is the whole 4D series.", file=bold
+        )
     metadata = Metadata(bold, index.files)
     tr = repetition_time(image, metadata)
 
     own = [file for file in index.files if file.root == bold.root and file.get("task")]
-    tables = [file for file in own if file.get("desc") == "confounds" and file.extension in (".tsv", ".csv")]
-    table = companion(bold, sorted(tables, key=lambda file: (file.suffix != "timeseries", file.extension != ".tsv")))
+    tables = [
+        file
+        for file in own
+        if file.get("desc") == "confounds" and file.extension in (".tsv", ".csv")
+    ]
+    table = companion(
+        bold,
+        sorted(tables, key=lambda file: (file.suffix != "timeseries", file.extension != ".tsv")),
+    )
     masks = index.select("mask", NIFTI, desc="brain", space=bold.get("space"))
     mask = None if on_surface(bold) else companion(bold, [file for file in masks if file in own])
     if mask:
@@ -125,7 +147,9 @@ def open_run(bold: File, index: Index, options: Denoising) -> Run:
 
     events_file, events, fault = None, None, None
     try:
-        if not is_rest(bold) and (events_file := companion(bold, index.select("events", (".tsv",)))):
+        if not is_rest(bold) and (
+            events_file := companion(bold, index.select("events", (".tsv",)))
+        ):
             events = read_events(events_file, bold.entities["task"], tr * image.n_volumes)
     except InputError as error:
         fault = str(error)
@@ -138,7 +162,9 @@ def _is_preprocessed(file: File) -> bool:
     """A surface run is known by its CIFTI file, or by its left hemisphere's."""
     if file.get("space") not in MESHES.values():
         return file.extension in NIFTI and file.get("desc") == "preproc"
-    densities = (None, "32k", "91k") if file.get("space") == "fsLR" else (None, "10k", "41k", "164k")
+    densities = (
+        (None, "32k", "91k") if file.get("space") == "fsLR" else (None, "10k", "41k", "164k")
+    )
     return (
         on_surface(file)
         and file.get("desc") in (None, "preproc")
@@ -148,12 +174,16 @@ def _is_preprocessed(file: File) -> bool:
 
 
 def _identity(file: File) -> tuple[tuple[str, str], ...]:
-    return tuple((key, value.zfill(9) if key == "run" else value) for key, value in file.acquisition.items())
+    return tuple(
+        (key, value.zfill(9) if key == "run" else value) for key, value in file.acquisition.items()
+    )
 
 
 def _kind(file: File) -> str:
     entities = file.pick("echo", "part", "space", "desc")
-    return f"{file.path.parent}/*{'_' * bool(entities)}{join_entities(entities)}_bold{file.extension}"
+    return (
+        f"{file.path.parent}/*{'_' * bool(entities)}{join_entities(entities)}_bold{file.extension}"
+    )
 
 
 def _without_series(index: Index) -> str:
@@ -165,7 +195,13 @@ def _without_series(index: Index) -> str:
 def _one_series_each(files: list[File]) -> list[File]:
     def space_rank(space: str) -> tuple[bool, int, int, int, str]:
         runs = {_identity(file): is_rest(file) for file in files if file.get("space") == space}
-        return space in MESHES.values(), -sum(runs.values()), -len(runs), (*SPACE_ORDER, space).index(space), space
+        return (
+            space in MESHES.values(),
+            -sum(runs.values()),
+            -len(runs),
+            (*SPACE_ORDER, space).index(space),
+            space,
+        )
 
     def resolution_rank(file: File) -> tuple[str, int, str]:
         label = (file.get("res") or file.get("den") or "native").lstrip("0")
@@ -180,7 +216,10 @@ def _one_series_each(files: list[File]) -> list[File]:
             if kept.root != file.root:
                 name = join_entities(file.acquisition)
                 log.warning(
-                    "%s is in both %s and %s. The first was used; --derivatives chooses.", name, kept.root, file.root
+                    "%s is in both %s and %s. The first was used; --derivatives chooses.",
+                    name,
+                    kept.root,
+                    file.root,
                 )
     for file in files:
         if (kept_instead := chosen.get(_identity(file), file)) is not file:
@@ -194,7 +233,10 @@ def repetition_time(image: Image | SurfaceImage, metadata: Metadata) -> float:
     if tr is not None:
         if image.path.suffix != ".gii" and not np.isclose(tr, image.tr, rtol=0.001):
             log.warning(
-                "The header of %s gives a TR of %g s, and its sidecar %g s. The sidecar's was used.", name, image.tr, tr
+                "The header of %s gives a TR of %g s, and its sidecar %g s. The sidecar's was used.",
+                name,
+                image.tr,
+                tr,
             )
         return tr
     # Programs that do not know the TR write exactly 1.

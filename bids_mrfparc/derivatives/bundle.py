@@ -7,8 +7,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from ..spaces.domain import Domain
-from ..spaces.grid import Grid
+from bids_mrfparc.spaces.domain import Domain
+from bids_mrfparc.spaces.grid import Grid
+
 from .files import Columns, atomic, write_image, write_json, write_table
 from .maps import Legend, write_layers, write_map
 
@@ -31,13 +32,23 @@ class Bundle:
         self.sidecar(path, Resolution=f"{zooms} mm", **metadata)
 
     def map(
-        self, stem: Path, domain: Domain, values: np.ndarray, legend: Legend | None = None, **metadata: Any
+        self,
+        stem: Path,
+        domain: Domain,
+        values: np.ndarray,
+        legend: Legend | None = None,
+        **metadata: Any,
     ) -> None:
         """`stem` has no extension, since that depends on the domain."""
         self._describe(stem, domain, write_map(self.root / stem, domain, values, legend), metadata)
 
     def layers(
-        self, stem: Path, domain: Domain, names: Sequence[str], layers: Iterator[np.ndarray], **metadata: Any
+        self,
+        stem: Path,
+        domain: Domain,
+        names: Sequence[str],
+        layers: Iterator[np.ndarray],
+        **metadata: Any,
     ) -> None:
         written = write_layers(self.root / stem, domain, names, layers)
         self._describe(stem, domain, written, metadata | {"LabelMap": list(names)})
@@ -53,12 +64,20 @@ class Bundle:
             np.savez_compressed(stream, **arrays)
 
     def sidecar(self, path: Path, **metadata: Any) -> None:
-        write_json(self._add(path.with_name(path.name.partition(".")[0] + ".json")), self.metadata | metadata)
+        write_json(
+            self._add(path.with_name(path.name.partition(".")[0] + ".json")),
+            self.metadata | metadata,
+        )
 
-    def _describe(self, stem: Path, domain: Domain, written: list[Path], metadata: dict[str, Any]) -> None:
+    def _describe(
+        self, stem: Path, domain: Domain, written: list[Path], metadata: dict[str, Any]
+    ) -> None:
         self.files += [path.name for path in written]
         if isinstance(domain, Grid):
-            metadata = {"Resolution": " x ".join(f"{zoom:.3g}" for zoom in domain.zooms) + " mm", **metadata}
+            metadata = {
+                "Resolution": " x ".join(f"{zoom:.3g}" for zoom in domain.zooms) + " mm",
+                **metadata,
+            }
         else:
             metadata = {"Density": f"{domain.n_vertices:,} vertices in each hemisphere", **metadata}
         # Each hemisphere's file gets a sidecar, and so does the table that their labels share.

@@ -16,8 +16,8 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from ..dataset.text import read_text
-from ..locks import lock
+from bids_mrfparc.formats.text import read_text
+from bids_mrfparc.locks import lock
 
 Columns = Mapping[str, Sequence[Any] | np.ndarray]
 
@@ -70,7 +70,9 @@ def write_image(path: Path, image: nib.Nifti1Image) -> None:
         stream.write(igzip.compress(image.to_bytes(), mtime=0))
 
 
-def write_volumes(path: Path, like: nib.Nifti1Image, count: int, volumes: Iterator[np.ndarray]) -> None:
+def write_volumes(
+    path: Path, like: nib.Nifti1Image, count: int, volumes: Iterator[np.ndarray]
+) -> None:
     """A 4D float32 image on the grid of `like`, of which only one volume is ever in memory."""
     header = like.header.copy()
     header.set_data_shape((*like.shape, count))
@@ -87,7 +89,9 @@ def write_table(path: Path, columns: Columns) -> None:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(map(_cell, columns))
-    values = [column.tolist() if isinstance(column, np.ndarray) else column for column in columns.values()]
+    values = [
+        column.tolist() if isinstance(column, np.ndarray) else column for column in columns.values()
+    ]
     writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
     write_text(path, text.getvalue())
 

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
-from ..dataset.sidecars import read_json
-from ..errors import refusal
-from ..locks import lock
+from bids_mrfparc import __version__
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.sidecars import read_json
+from bids_mrfparc.locks import lock
+
 from .files import write_json, write_text
 
 FORMAT_VERSION = 1
@@ -55,7 +56,9 @@ def read_description(output_dir: Path) -> dict[str, Any]:
     version = description.get("OutputFormatVersion")
     if not isinstance(version, int):
         cause = f"the output folder holds a dataset that {PROGRAM} did not write."
-        raise refusal(cause, "Give a folder of its own, such as derivatives/mrfparc.", folder=output_dir)
+        raise refusal(
+            cause, "Give a folder of its own, such as derivatives/mrfparc.", folder=output_dir
+        )
     if version > FORMAT_VERSION:
         cause = f"the output folder has format {version}, and this release knows formats up to {FORMAT_VERSION}."
         raise refusal(cause, f"Upgrade {PROGRAM}.", folder=output_dir)
@@ -78,7 +81,8 @@ def _describe(output_dir: Path, links: Mapping[str, Path]) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": PROGRAM, "Version": __version__}],
         "OutputFormatVersion": FORMAT_VERSION,
-        "DatasetLinks": old.get("DatasetLinks", {}) | {name: root.as_uri() for name, root in links.items()},
+        "DatasetLinks": old.get("DatasetLinks", {})
+        | {name: root.as_uri() for name, root in links.items()},
     }
     if description != old:
         write_json(output_dir / "dataset_description.json", description)

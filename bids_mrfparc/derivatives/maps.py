@@ -9,11 +9,12 @@ import nibabel as nib
 import numpy as np
 from nibabel import cifti2, gifti
 
-from ..dataset.images import Image, open_image, stream_volumes
-from ..dataset.surfaces import CORTEX, SurfaceImage, open_surface, read_surface
-from ..spaces.domain import Domain, Map, domain_of
-from ..spaces.grid import Grid, Volume
-from ..spaces.mesh import Mesh, Surface
+from bids_mrfparc.formats.images import Image, open_image, stream_volumes
+from bids_mrfparc.formats.surfaces import CORTEX, SurfaceImage, open_surface, read_surface
+from bids_mrfparc.spaces.domain import Domain, Map, domain_of
+from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.mesh import Mesh, Surface
+
 from .files import atomic, write_image, write_volumes
 
 
@@ -23,7 +24,9 @@ class Legend(NamedTuple):
     colors: Sequence[str]
 
 
-def write_map(stem: Path, domain: Domain, values: np.ndarray, legend: Legend | None = None) -> list[Path]:
+def write_map(
+    stem: Path, domain: Domain, values: np.ndarray, legend: Legend | None = None
+) -> list[Path]:
     """One value a node; labels, if there is a `legend`."""
     if isinstance(domain, Mesh):
         return _write_surface(stem, domain, values[None], [stem.name.rpartition("_")[2]], legend)
@@ -31,18 +34,29 @@ def write_map(stem: Path, domain: Domain, values: np.ndarray, legend: Legend | N
     return [path]
 
 
-def write_layers(stem: Path, domain: Domain, names: Sequence[str], layers: Iterator[np.ndarray]) -> list[Path]:
+def write_layers(
+    stem: Path, domain: Domain, names: Sequence[str], layers: Iterator[np.ndarray]
+) -> list[Path]:
     """One map for each name."""
     if isinstance(domain, Mesh):
-        return _write_surface(stem, domain, np.array([layer.astype(np.float32) for layer in layers]), names, None)
+        return _write_surface(
+            stem, domain, np.array([layer.astype(np.float32) for layer in layers]), names, None
+        )
     volumes = (np.asanyarray(domain.image(layer).dataobj) for layer in layers)
-    write_volumes(path := Path(f"{stem}.nii.gz"), domain.image(np.zeros(domain.shape, np.float32)), len(names), volumes)
+    write_volumes(
+        path := Path(f"{stem}.nii.gz"),
+        domain.image(np.zeros(domain.shape, np.float32)),
+        len(names),
+        volumes,
+    )
     return [path]
 
 
 def open_map(stem: Path) -> Image | SurfaceImage:
     left = _of_hemisphere(stem, "L")
-    for path in map(Path, (f"{stem}.dlabel.nii", f"{stem}.dscalar.nii", f"{left}.label.gii", f"{left}.func.gii")):
+    for path in map(
+        Path, (f"{stem}.dlabel.nii", f"{stem}.dscalar.nii", f"{left}.label.gii", f"{left}.func.gii")
+    ):
         if path.exists():
             return open_surface(path)
     return open_image(Path(f"{stem}.nii.gz"))
@@ -62,7 +76,9 @@ def read_map(stem: Path) -> Map:
 
 
 def _of_hemisphere(stem: Path, side: str) -> Path:
-    return stem.with_name(re.sub(r"(?=_(space|atlas|label|desc)-)", f"_hemi-{side}", stem.name, count=1))
+    return stem.with_name(
+        re.sub(r"(?=_(space|atlas|label|desc)-)", f"_hemi-{side}", stem.name, count=1)
+    )
 
 
 def _write_surface(
@@ -95,10 +111,14 @@ def _write_surface(
     return list(files)
 
 
-def _gifti(layers: np.ndarray, names: Sequence[str], side: str, table: dict | None) -> gifti.GiftiImage:
+def _gifti(
+    layers: np.ndarray, names: Sequence[str], side: str, table: dict | None
+) -> gifti.GiftiImage:
     image = gifti.GiftiImage(meta=gifti.GiftiMetaData(AnatomicalStructurePrimary=f"Cortex{side}"))
     for name, layer in zip(names, layers, strict=True):
-        values, intent = (layer.astype(np.int32), "label") if table else (layer.astype(np.float32), "none")
+        values, intent = (
+            (layer.astype(np.int32), "label") if table else (layer.astype(np.float32), "none")
+        )
         image.add_gifti_data_array(gifti.GiftiDataArray(values, intent, meta={"Name": name}))
     for key, (name, rgba) in (table or {}).items():
         image.labeltable.labels.append(entry := gifti.GiftiLabel(key, *rgba))

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dataset.images import Image
-from ..dataset.names import File
-from ..dataset.sidecars import read_json
-from ..spaces.grid import Grid, Volume
+from bids_mrfparc.formats.images import Image
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.formats.sidecars import read_json
+from bids_mrfparc.spaces.grid import Grid, Volume
+
 from .bundle import Bundle
 from .files import read_rows, write_volumes
 from .preproc import native_image
@@ -27,7 +28,12 @@ def native_name(name: str) -> str:
 
 
 def write_native(
-    bundle: Bundle, source: Image, grid: Grid, volumes: Iterator[np.ndarray], t1w: File, transform: File
+    bundle: Bundle,
+    source: Image,
+    grid: Grid,
+    volumes: Iterator[np.ndarray],
+    t1w: File,
+    transform: File,
 ) -> None:
     """`source` is the map in the template, whose sidecar and label names the copy takes over."""
     path, stem = Path(native_name(source.path.name)), source.path.name.partition(".")[0]
@@ -35,7 +41,9 @@ def write_native(
     rows = read_rows(table) if table.exists() else []
     # The table's measures count the template's voxels, so they stay there.
     metadata = {
-        k: v for k, v in (read_json(sidecar) if sidecar.exists() else {}).items() if not rows or k not in rows[0]
+        k: v
+        for k, v in (read_json(sidecar) if sidecar.exists() else {}).items()
+        if not rows or k not in rows[0]
     }
     metadata |= {
         "Sources": [*metadata.get("Sources", []), t1w.uri, transform.uri],
@@ -48,7 +56,12 @@ def write_native(
         bundle.image(path, native_image(grid, next(volumes)))
     else:
         like = native_image(grid, np.zeros(grid.shape, np.uint8))
-        write_volumes(bundle.root / path, like, source.n_volumes, (np.asarray(grid.image(v).dataobj) for v in volumes))
+        write_volumes(
+            bundle.root / path,
+            like,
+            source.n_volumes,
+            (np.asarray(grid.image(v).dataobj) for v in volumes),
+        )
         bundle.files.append(path.name)
     bundle.sidecar(path, **metadata)
     bundle.files = list(dict.fromkeys(bundle.files))
@@ -57,9 +70,14 @@ def write_native(
         bundle.table(Path(native_name(table.name)), columns)
 
 
-def write_backdrop(bundle: Bundle, record_name: str, t1w: Volume, lesion: np.ndarray, upright: np.ndarray) -> str:
+def write_backdrop(
+    bundle: Bundle, record_name: str, t1w: Volume, lesion: np.ndarray, upright: np.ndarray
+) -> str:
     """What the report draws the maps on. `upright` turns and scales the head to lie like the template."""
     stem, _, analysis = native_name(record_name).removesuffix(".json").rpartition("_")
     name = f"{stem}_desc-{analysis}_qc.npz"
-    bundle.arrays(Path(name), {"t1w": t1w.data, "lesion": lesion, "affine": t1w.grid.affine, "upright": upright})
+    bundle.arrays(
+        Path(name),
+        {"t1w": t1w.data, "lesion": lesion, "affine": t1w.grid.affine, "upright": upright},
+    )
     return name

@@ -11,12 +11,13 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from .. import __version__
-from ..dataset.index import Dataset
-from ..dataset.names import Entities, File, join_entities
-from ..dataset.sidecars import read_json
-from ..errors import InputError, refusal
-from ..spaces.grid import Grid
+from bids_mrfparc import __version__
+from bids_mrfparc.dataset.index import Dataset
+from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.formats.names import Entities, File, join_entities
+from bids_mrfparc.formats.sidecars import read_json
+from bids_mrfparc.spaces.grid import Grid
+
 from .bundle import Bundle
 from .files import staging, write_json, write_text
 from .records import Record
@@ -41,7 +42,12 @@ class Product:
 
     @classmethod
     def of(cls, root: Path, entities: Entities, kind: str, *inputs: Any) -> "Product":
-        return cls(root, entities, kind, hashlib.sha256(json.dumps([__version__, *inputs]).encode()).hexdigest())
+        return cls(
+            root,
+            entities,
+            kind,
+            hashlib.sha256(json.dumps([__version__, *inputs]).encode()).hexdigest(),
+        )
 
     @property
     def name(self) -> str:
@@ -64,7 +70,11 @@ class Product:
         """The record, if the product is whole and was made from the present inputs."""
         record = _read(self.root / self.record)
         fits = record.get("Fingerprint") == self.fingerprint
-        return record if fits and all((self.root / name).is_file() for name in record["Files"]) else None
+        return (
+            record
+            if fits and all((self.root / name).is_file() for name in record["Files"])
+            else None
+        )
 
 
 def preproc_folder(output_dir: Path) -> Path:
@@ -94,14 +104,22 @@ def describe_preproc(root: Path, datasets: list[Dataset]) -> None:
 
 
 @contextmanager
-def producing(product: Product, metadata: dict[str, Any], record: dict[str, Any]) -> Iterator[Bundle]:
+def producing(
+    product: Product, metadata: dict[str, Any], record: dict[str, Any]
+) -> Iterator[Bundle]:
     """Stage a product's files, then move them into place, the record last. The caller may still add to `record`."""
     root = product.root
     with staging(root, f"sub-{product.entities['sub']}") as stage:
         yield Bundle(stage, metadata)
-        files = sorted((path.relative_to(stage) for path in stage.glob("sub-*/**/*.*") if path.is_file()), key=_is_main)
+        files = sorted(
+            (path.relative_to(stage) for path in stage.glob("sub-*/**/*.*") if path.is_file()),
+            key=_is_main,
+        )
         content = {"Kind": product.kind, "Entities": product.entities, **metadata, **record}
-        content |= {"Fingerprint": product.fingerprint, "Files": [path.as_posix() for path in files]}
+        content |= {
+            "Fingerprint": product.fingerprint,
+            "Files": [path.as_posix() for path in files],
+        }
         write_json(stage / product.record, content)
 
         old = [Path(name) for name in _read(root / product.record).get("Files", [])]
@@ -121,11 +139,21 @@ def products_behind(results: Iterable[Record]) -> list[dict[str, Any]]:
     for result in results:
         sources |= set(result.content.get("Sources", []))
         folders.add(preproc_folder(result.root) / f"sub-{result.participant}" / "log")
-    paths = {path.stem: path for folder in sorted(folders) for path in sorted(folder.glob("sub-*.json"))}
+    paths = {
+        path.stem: path for folder in sorted(folders) for path in sorted(folder.glob("sub-*.json"))
+    }
     records = {name: record for name, path in paths.items() if (record := _read(path))}
-    used = {name for name, r in records.items() if any(f"bids:{NAME}:{file}" in sources for file in r["Files"])}
+    used = {
+        name
+        for name, r in records.items()
+        if any(f"bids:{NAME}:{file}" in sources for file in r["Files"])
+    }
     used |= {records[name].get("Anatomy", "") for name in used}
-    found = [record | {"Pictures": paths[name].with_suffix(".npz")} for name, record in records.items() if name in used]
+    found = [
+        record | {"Pictures": paths[name].with_suffix(".npz")}
+        for name, record in records.items()
+        if name in used
+    ]
     return sorted(found, key=lambda record: ("T1w", "lesion", "bold", "asl").index(record["Kind"]))
 
 

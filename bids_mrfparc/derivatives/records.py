@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..dataset.names import Entities, join_entities
-from ..dataset.sidecars import read_json
-from ..errors import refusal
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.names import Entities, join_entities
+from bids_mrfparc.formats.sidecars import read_json
+
 from .files import write_json
 
 # By how their records' names end. The sidecars of the cvr maps already end in cvr.
@@ -27,7 +28,9 @@ class Names:
 
     @property
     def folder(self) -> Path:
-        return Path(*(f"{key}-{self.source[key]}" for key in ("sub", "ses") if key in self.source), "func")
+        return Path(
+            *(f"{key}-{self.source[key]}" for key in ("sub", "ses") if key in self.source), "func"
+        )
 
     def path(self, ending: str, atlas: bool = True, **entities: str) -> Path:
         stem = join_entities(self.source | (self.atlas if atlas else {}) | self.grid | entities)
@@ -44,7 +47,9 @@ class Record:
         try:
             return self.content[key]
         except KeyError:
-            raise refusal(f"a record has no {key!r}.", "Run that participant again.", file=self.path) from None
+            raise refusal(
+                f"a record has no {key!r}.", "Run that participant again.", file=self.path
+            ) from None
 
     @property
     def analysis(self) -> str:
@@ -67,7 +72,9 @@ class Record:
     def title(self) -> str:
         """What tells this result from the participant's others."""
         entities = self.names.source
-        return ", ".join(f"{key} {value}" for key, value in entities.items() if key not in ("sub", "space"))
+        return ", ".join(
+            f"{key} {value}" for key, value in entities.items() if key not in ("sub", "space")
+        )
 
     def file(self, ending: str, atlas: bool = True, **entities: str) -> Path:
         return self.root / self.names.path(ending, atlas, **entities)
@@ -76,8 +83,14 @@ class Record:
 def read_records(output_dir: Path, participant: str) -> list[Record]:
     """A participant's records, complete or not."""
     folder = output_dir / f"sub-{participant}"
-    patterns = [f"{parent}/sub-*_{suffix}.json" for suffix in _ANALYSES for parent in ("*", "ses-*/*")]
-    return [Record(output_dir, path, read_json(path)) for p in patterns for path in sorted(folder.glob(p))]
+    patterns = [
+        f"{parent}/sub-*_{suffix}.json" for suffix in _ANALYSES for parent in ("*", "ses-*/*")
+    ]
+    return [
+        Record(output_dir, path, read_json(path))
+        for p in patterns
+        for path in sorted(folder.glob(p))
+    ]
 
 
 def finished_records(output_dir: Path, participant: str) -> list[Record]:
@@ -88,31 +101,45 @@ def finished_records(output_dir: Path, participant: str) -> list[Record]:
         raise refusal("there is no finished result.", fix, folder=output_dir / f"sub-{participant}")
     for record in records:
         if not record["Complete"]:
-            raise refusal("a job was stopped, or is still running, while it wrote a result.", fix, record=record.path)
+            raise refusal(
+                "a job was stopped, or is still running, while it wrote a result.",
+                fix,
+                record=record.path,
+            )
         if missing := sorted(path for path in _files([record]) if not path.exists()):
             raise refusal("files of a result are missing.", fix, missing=missing)
     return records
 
 
-def publish(stage: Path, output_dir: Path, participant: str, records: dict[Path, dict[str, Any]]) -> None:
+def publish(
+    stage: Path, output_dir: Path, participant: str, records: dict[Path, dict[str, Any]]
+) -> None:
     """Move staged results into place, and remove the files of the results that they replace.
 
     `records` maps each record's path to its content, whose "Files" are in the record's folder.
     """
     existing = {record.path: record for record in read_records(output_dir, participant)}
-    kept = _files(record for path, record in existing.items() if path.relative_to(output_dir) not in records)
+    kept = _files(
+        record for path, record in existing.items() if path.relative_to(output_dir) not in records
+    )
     new = [Record(output_dir, output_dir / path, content) for path, content in records.items()]
     # All writes come before the first rename, so that a full disk costs no earlier result.
     for path, content in records.items():
         old = existing[output_dir / path]["Files"] if output_dir / path in existing else []
-        write_json(stage / path.with_suffix(".begun"), content | {"Complete": False, "Files": old + content["Files"]})
+        write_json(
+            stage / path.with_suffix(".begun"),
+            content | {"Complete": False, "Files": old + content["Files"]},
+        )
         write_json(stage / path, content | {"Complete": True})
 
     for path in records:
         (output_dir / path.parent).mkdir(parents=True, exist_ok=True)
     for path in records:
         (stage / path.with_suffix(".begun")).replace(output_dir / path)
-    for path in [output_dir / f"sub-{participant}.html", *output_dir.glob(f"sub-{participant}/figures/*_figure.png")]:
+    for path in [
+        output_dir / f"sub-{participant}.html",
+        *output_dir.glob(f"sub-{participant}/figures/*_figure.png"),
+    ]:
         path.unlink(missing_ok=True)
     replaced = _files(existing[record.path] for record in new if record.path in existing)
     for path in replaced - kept - _files(new):
@@ -124,4 +151,6 @@ def publish(stage: Path, output_dir: Path, participant: str, records: dict[Path,
 
 
 def _files(records: Iterable[Record]) -> set[Path]:
-    return {record.path.with_name(Path(name).name) for record in records for name in record["Files"]}
+    return {
+        record.path.with_name(Path(name).name) for record in records for name in record["Files"]
+    }

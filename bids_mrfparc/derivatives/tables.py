@@ -6,21 +6,60 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import refusal
-from .cvr import SUMMARY, cvr_file
+from bids_mrfparc.analyses.cvr.outputs import SUMMARY, cvr_file
+from bids_mrfparc.errors import refusal
+
 from .files import number, read_rows
 from .records import Record
 
 GROUP_RECORD = "group/group.json"
 
-_WHOLE = {"index", "n_voxels", "variant", "n", "lost_networks", "warnings", "true_positives", "false_positives"}
+_WHOLE = {
+    "index",
+    "n_voxels",
+    "variant",
+    "n",
+    "lost_networks",
+    "warnings",
+    "true_positives",
+    "false_positives",
+}
 _TEXT = {
-    *("participant_id", "session", "task", "run", "source", "method", "baseline", "measure", "unit"),
-    *("name", "color", "condition", "part", "side", "networks", "independent", "note", "outlier_in"),
+    *(
+        "participant_id",
+        "session",
+        "task",
+        "run",
+        "source",
+        "method",
+        "baseline",
+        "measure",
+        "unit",
+    ),
+    *(
+        "name",
+        "color",
+        "condition",
+        "part",
+        "side",
+        "networks",
+        "independent",
+        "note",
+        "outlier_in",
+    ),
     *("map", "scope", "region", "no_better_than_noise", "tissue"),
 }
 _NEEDED = {
-    "dseg": ("index", "name", "color", "n_voxels", "cohesion", "retention", "fragmentation", "coverage"),
+    "dseg": (
+        "index",
+        "name",
+        "color",
+        "n_voxels",
+        "cohesion",
+        "retention",
+        "fragmentation",
+        "coverage",
+    ),
     "concordance": ("condition", "concordance"),
     "snr": ("map", "snr"),
     "roc": ("map", "scope", "auc", "threshold", "true_positives", "false_positives"),
@@ -32,11 +71,15 @@ def read_frame(*paths: Path, needed: tuple[str, ...] = (), **constants: list[str
     rows = []
     for i, path in enumerate(paths):
         try:
-            table = [{name: _value(name, cell) for name, cell in row.items()} for row in read_rows(path)]
+            table = [
+                {name: _value(name, cell) for name, cell in row.items()} for row in read_rows(path)
+            ]
             if needed and not (table and set(needed) <= table[0].keys()):
                 raise ValueError("rows or columns are missing")
         except (ValueError, csv.Error) as error:
-            raise refusal(f"a result table is damaged ({error}).", "Run that level again.", file=path) from None
+            raise refusal(
+                f"a result table is damaged ({error}).", "Run that level again.", file=path
+            ) from None
         rows += [{name: values[i] for name, values in constants.items()} | row for row in table]
     return pd.DataFrame(rows)
 
@@ -49,7 +92,10 @@ def method_tables(record: Record, suffix: str) -> pd.DataFrame:
 
 
 def network_tables(record: Record) -> dict[str, pd.DataFrame]:
-    return {"networks": method_tables(record, "dseg"), "concordance": method_tables(record, "concordance")}
+    return {
+        "networks": method_tables(record, "dseg"),
+        "concordance": method_tables(record, "concordance"),
+    }
 
 
 def combo_tables(record: Record) -> dict[str, pd.DataFrame]:
@@ -63,7 +109,10 @@ def combo_tables(record: Record) -> dict[str, pd.DataFrame]:
             for kind in ("snr", "roc")
         )
         curves += [roc] if len(roc) else []
-        ratios, areas = snr.set_index("map")["snr"], roc.drop_duplicates(["map", "scope"]).to_dict("records")
+        ratios, areas = (
+            snr.set_index("map")["snr"],
+            roc.drop_duplicates(["map", "scope"]).to_dict("records"),
+        )
         shared = {"weight": facts["Weight"], "robustness": facts["Robustness"]}
         rows += [
             {
@@ -99,7 +148,9 @@ def reliability_by_method(networks: pd.DataFrame, by: list[str]) -> list[dict[st
     if "split_half_dice" not in networks:
         return []
     rows = networks.dropna(subset="heldout_homogeneity")
-    groups = rows.assign(weighted=rows["heldout_homogeneity"] * rows["n_voxels"]).groupby(["method", *by], sort=False)
+    groups = rows.assign(weighted=rows["heldout_homogeneity"] * rows["n_voxels"]).groupby(
+        ["method", *by], sort=False
+    )
     means = {
         "dice": groups["split_half_dice"].mean(),
         "homogeneity": groups["weighted"].sum() / groups["n_voxels"].sum(),

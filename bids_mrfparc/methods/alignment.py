@@ -31,7 +31,9 @@ def closest_similarity(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     a, b = source - source.mean(axis=0), target - target.mean(axis=0)
     u, _, vt = np.linalg.svd(b.T @ a)
     matrix = np.eye(4)
-    matrix[:3, :3] = u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt * np.sqrt((b**2).sum() / (a**2).sum())
+    matrix[:3, :3] = (
+        u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt * np.sqrt((b**2).sum() / (a**2).sum())
+    )
     matrix[:3, 3] = target.mean(axis=0) - matrix[:3, :3] @ source.mean(axis=0)
     return matrix
 

@@ -32,12 +32,19 @@ def denoise(
     nuisance = _basis(np.vstack([np.arange(len(keep)), regressors[n_dummy:].T]), keep, tr, band)
     nuisance = nuisance.astype(series.dtype)
     rows = np.arange(len(series)) if rows is None else rows
-    clean = np.ndarray((len(rows), keep.sum()), np.float32, buffer=series.data if overwrite else None)
+    clean = np.ndarray(
+        (len(rows), keep.sum()), np.float32, buffer=series.data if overwrite else None
+    )
     for part in blocks(len(rows), len(keep)):
         block, before = _filter(series[rows[part], n_dummy:], keep, tr, band)
         block -= (block @ nuisance.T) @ nuisance
         after = lengths(block)
-        scale = np.divide(np.float32(keep.sum() ** 0.5), after, np.zeros_like(after), where=after > _ROUNDING * before)
+        scale = np.divide(
+            np.float32(keep.sum() ** 0.5),
+            after,
+            np.zeros_like(after),
+            where=after > _ROUNDING * before,
+        )
         np.multiply(block, scale[:, None], out=clean[part])
     return clean
 
@@ -53,16 +60,22 @@ def degrees_of_freedom(keep: np.ndarray, n_regressors: int, tr: float, band: Ban
     return max(0, int(passband(len(keep), tr, band).sum() * keep.mean()) - 1 - n_regressors)
 
 
-def compcor(series: np.ndarray, keep: np.ndarray, tr: float, high_pass: float, n: int) -> np.ndarray:
+def compcor(
+    series: np.ndarray, keep: np.ndarray, tr: float, high_pass: float, n: int
+) -> np.ndarray:
     """The first `n` principal components (time, n) of noise voxels' series (Behzadi 2007), which it overwrites."""
     noise = denoise(series, keep, np.empty((len(keep), 0)), tr, (high_pass, np.inf), overwrite=True)
-    wide = noise.shape[1] > len(noise)  # The smaller of the two Gram matrices gives the same components.
+    wide = noise.shape[1] > len(
+        noise
+    )  # The smaller of the two Gram matrices gives the same components.
     tall = noise.T if wide else noise
     gram = np.zeros((tall.shape[1],) * 2, order="F")
     for rows in blocks(*tall.shape):
         gram = blas.dsyrk(1.0, tall[rows].T, 1.0, gram, lower=True, overwrite_c=True)
     least = 1e-9 * gram.trace()
-    variance, vectors = eigh(gram, overwrite_a=True, subset_by_index=(max(len(gram) - n, 0), len(gram) - 1))
+    variance, vectors = eigh(
+        gram, overwrite_a=True, subset_by_index=(max(len(gram) - n, 0), len(gram) - 1)
+    )
     strongest = vectors[:, variance > least][:, ::-1]
     components = np.zeros((len(keep), strongest.shape[1]))
     components[keep] = tall @ strongest if wide else strongest
@@ -80,7 +93,9 @@ def count_unsteady(signal: np.ndarray) -> int:
     return int(np.argmin(0.6745 * excess > 3.5 * np.median(np.abs(excess))))
 
 
-def _filter(series: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> tuple[np.ndarray, np.ndarray]:
+def _filter(
+    series: np.ndarray, keep: np.ndarray, tr: float, band: Band
+) -> tuple[np.ndarray, np.ndarray]:
     """The centred, band-passed kept volumes, and each series' length before the filter."""
     kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
     block = series.take(kept, axis=1)
@@ -91,7 +106,9 @@ def _filter(series: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> tupl
         # The filter needs even spacing, so straight lines bridge the gaps.
         position = np.interp(np.arange(len(keep)), kept, np.arange(len(kept)))
         bridged = block.take(position.astype(int), axis=1)
-        bridged[:, gaps] += (block[:, np.ceil(position[gaps]).astype(int)] - bridged[:, gaps]) * (position[gaps] % 1)
+        bridged[:, gaps] += (block[:, np.ceil(position[gaps]).astype(int)] - bridged[:, gaps]) * (
+            position[gaps] % 1
+        )
         terms = dct(bridged, overwrite_x=True)
         terms *= passes
         block = idct(terms, overwrite_x=True).take(kept, axis=1)
@@ -102,5 +119,7 @@ def _filter(series: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> tupl
 def _basis(regressors: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> np.ndarray:
     """Orthonormal rows that span the filtered regressors."""
     filtered, before = _filter(regressors.astype(np.float64), keep, tr, band)
-    _, singular, basis = np.linalg.svd(filtered[before > 0] / before[before > 0, None], full_matrices=False)
+    _, singular, basis = np.linalg.svd(
+        filtered[before > 0] / before[before > 0, None], full_matrices=False
+    )
     return basis[singular > _ROUNDING]

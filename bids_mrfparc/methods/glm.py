@@ -24,18 +24,24 @@ class Events:
 
 def responses(events: Events, times: np.ndarray) -> np.ndarray:
     """(time, conditions) events convolved with SPM's canonical response. Zero durations are impulses."""
-    from nilearn.glm.first_level import compute_regressor  # Takes a second, and resting runs do without.
+    from nilearn.glm.first_level import (
+        compute_regressor,  # Takes a second, and resting runs do without.
+    )
 
     columns = []
     for name in events.conditions:
         chosen = np.array(events.condition) == name
         timing = events.onset[chosen], events.duration[chosen], np.ones(chosen.sum())
-        with warnings.catch_warnings(action="ignore"):  # Events long before the first volume are harmless.
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # Events long before the first volume are harmless.
             columns.append(compute_regressor(timing, "spm", times)[0][:, 0])
     return np.column_stack(columns) if columns else np.empty((len(times), 0))
 
 
-def design_matrix(task: np.ndarray, nuisance: np.ndarray, times: np.ndarray, keep: np.ndarray) -> np.ndarray:
+def design_matrix(
+    task: np.ndarray, nuisance: np.ndarray, times: np.ndarray, keep: np.ndarray
+) -> np.ndarray:
     """The kept rows of the task columns, then of a full-rank basis for nuisance, drift and the mean."""
     from nilearn.glm.first_level import make_first_level_design_matrix
 
@@ -54,7 +60,9 @@ def estimable(design: np.ndarray, column: int) -> bool:
     return bool(spare >= 10 and np.linalg.norm(own) > 0.05 * np.linalg.norm(design[:, column]))
 
 
-def z_scores(series: np.ndarray, keep: np.ndarray, design: np.ndarray, columns: list[int]) -> np.ndarray:
+def z_scores(
+    series: np.ndarray, keep: np.ndarray, design: np.ndarray, columns: list[int]
+) -> np.ndarray:
     """(columns, nodes) z of each column's response, under AR(1) noise. Flat series get 0.
 
     This is nilearn's `run_glm` with its coefficients in steps of 0.01, but keeps no residuals or fitted models.
@@ -82,7 +90,12 @@ def _autocorrelation_steps(series: np.ndarray, kept: np.ndarray, basis: np.ndarr
         residual -= residual[:, :1].copy()
         residual -= (residual @ basis) @ basis.T
         with np.errstate(invalid="ignore"):
-            steps[rows] = np.vecdot(residual[:, 1:], residual[:, :-1]) / np.vecdot(residual, residual) * n / (n - 1)
+            steps[rows] = (
+                np.vecdot(residual[:, 1:], residual[:, :-1])
+                / np.vecdot(residual, residual)
+                * n
+                / (n - 1)
+            )
     return np.trunc(100 * steps)
 
 
@@ -99,5 +112,7 @@ def t_to_z(t: np.ndarray, dof: int) -> np.ndarray:
     # The tail is half an incomplete beta function, here in its hypergeometric form.
     a, x = dof / 2, dof / (dof + t[tiny] ** 2)
     series = special.hyp2f1(0.5, 1, a + 1, x / (x - 1))
-    log_p[tiny] = a * np.log(x) - np.log1p(-x) / 2 - np.log(2 * a) - special.betaln(a, 0.5) + np.log(series)
+    log_p[tiny] = (
+        a * np.log(x) - np.log1p(-x) / 2 - np.log(2 * a) - special.betaln(a, 0.5) + np.log(series)
+    )
     return -np.sign(t) * special.ndtri_exp(log_p)

@@ -8,7 +8,9 @@ from scipy.sparse import csr_array
 _AXES_CROSSED = {6: 1, 18: 2, 26: 3}
 
 
-def voxel_edges(mask: np.ndarray, zooms: np.ndarray, neighbors: int = 6) -> tuple[np.ndarray, np.ndarray]:
+def voxel_edges(
+    mask: np.ndarray, zooms: np.ndarray, neighbors: int = 6
+) -> tuple[np.ndarray, np.ndarray]:
     """Edges (n, 2) between the voxels of `mask`, numbered in C order, and their weights.
 
     With 6 neighbours each counts 1, as in the paper, whatever the voxel's shape. With more, a weight is
@@ -23,7 +25,9 @@ def voxel_edges(mask: np.ndarray, zooms: np.ndarray, neighbors: int = 6) -> tupl
             other = number[tuple((voxels + step).T)]
             found = np.flatnonzero(other >= 0)
             edges.append(np.column_stack([found, other[found]]))
-            weight = 1.0 if neighbors == 6 else np.min(zooms) / np.linalg.norm(np.multiply(step, zooms))
+            weight = (
+                1.0 if neighbors == 6 else np.min(zooms) / np.linalg.norm(np.multiply(step, zooms))
+            )
             weights.append(np.full(len(found), weight))
     return np.concatenate(edges), np.concatenate(weights)
 

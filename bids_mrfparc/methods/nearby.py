@@ -20,17 +20,23 @@ def spacing(graph: csr_array, coords: np.ndarray | None) -> float:
         return float(np.clip((_CORTEX_MM3 / graph.shape[0]) ** (1 / 3), 2, 4))
     some = np.arange(0, graph.nnz, graph.nnz // 5000 + 1)
     starts = np.searchsorted(graph.indptr, some, side="right") - 1
-    return max(float(np.linalg.norm(coords[starts] - coords[graph.indices[some]], axis=1).mean()), 0.5)
+    return max(
+        float(np.linalg.norm(coords[starts] - coords[graph.indices[some]], axis=1).mean()), 0.5
+    )
 
 
-def nearby_networks(atlas: np.ndarray, graph: csr_array, coords: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def nearby_networks(
+    atlas: np.ndarray, graph: csr_array, coords: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """(nodes, N_NEARBY) networks and their distances in mm. The node's own comes first, and -1 fills the rest.
 
     A network must be reached along edges, so that a mesh's other hemisphere is not near. The distance is
     the straight line, or the number of edges where there are no coordinates.
     """
     if coords is None:
-        return _spread(atlas, graph.indptr, graph.indices, np.zeros((len(atlas), 3)), spacing(graph, None))
+        return _spread(
+            atlas, graph.indptr, graph.indices, np.zeros((len(atlas), 3)), spacing(graph, None)
+        )
     graph = _with_bridges(graph, coords)
     return _spread(atlas, graph.indptr, graph.indices, np.ascontiguousarray(coords, float), 0.0)
 
@@ -80,7 +86,12 @@ def _spread(
                     square += (coords[u, axis] - coords[source, axis]) ** 2
                 distance = distances[v, j] + step if step else np.sqrt(square)
                 if distance < distances[u, slot] - 0.01:
-                    networks[u, slot], distances[u, slot], sources[u, slot], fresh[u, slot] = k, distance, source, True
+                    networks[u, slot], distances[u, slot], sources[u, slot], fresh[u, slot] = (
+                        k,
+                        distance,
+                        source,
+                        True,
+                    )
                     if not queued[u]:
                         queue[tail % n], queued[u] = u, True
                         tail += 1

@@ -24,7 +24,9 @@ def unit(series: np.ndarray) -> np.ndarray:
     """Rows centred and scaled to length 1, so that their products are correlations. Flat rows become 0."""
     centred = series - series.mean(axis=-1, keepdims=True)
     length = lengths(centred)[..., None]
-    return np.divide(centred, length, out=np.zeros_like(centred), where=length > 0).astype(np.float32)
+    return np.divide(centred, length, out=np.zeros_like(centred), where=length > 0).astype(
+        np.float32
+    )
 
 
 def effective_length(series: np.ndarray, others: np.ndarray | None = None) -> float:
@@ -74,7 +76,10 @@ def mean_by_label(values: np.ndarray, labels: np.ndarray, n_networks: int) -> np
 def reference_signals(series: np.ndarray, labels: np.ndarray, n_networks: int) -> np.ndarray:
     """The mean series of each network (Nandakumar 2018, eq. 6). NaN for a network with no nodes."""
     with np.errstate(invalid="ignore"):
-        return sum_by_label(series, labels, n_networks) / np.bincount(labels, minlength=n_networks)[:, None]
+        return (
+            sum_by_label(series, labels, n_networks)
+            / np.bincount(labels, minlength=n_networks)[:, None]
+        )
 
 
 @kernel

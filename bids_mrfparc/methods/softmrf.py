@@ -48,17 +48,37 @@ def softmrf(problem: Problem, retention: float) -> Fit:
     while not converged and iteration < MAX_ITERATIONS:
         iteration += 1
         mass = np.bincount(networks[used], p[used], problem.n_networks).astype(np.float32)
-        means = _sums(series, length, networks, p, problem.n_networks) / np.maximum(mass, 1e-12)[:, None]
+        means = (
+            _sums(series, length, networks, p, problem.n_networks)
+            / np.maximum(mass, 1e-12)[:, None]
+        )
         for _ in range(n_steps):
-            p = _walk(p, networks, graph.indptr, graph.indices, graph.data, walk / n_steps, problem.n_networks)
+            p = _walk(
+                p,
+                networks,
+                graph.indptr,
+                graph.indices,
+                graph.data,
+                walk / n_steps,
+                problem.n_networks,
+            )
         products = _products(series, networks, means) / length[:, None]
-        residuals = np.maximum(1 - 2 * products + np.vecdot(means, means)[networks], _LEAST_RESIDUAL)
-        p = _normalised(np.exp(-np.float32(kappa) * np.log(residuals) + prior + COUPLING * p, dtype=np.float64))
+        residuals = np.maximum(
+            1 - 2 * products + np.vecdot(means, means)[networks], _LEAST_RESIDUAL
+        )
+        p = _normalised(
+            np.exp(-np.float32(kappa) * np.log(residuals) + prior + COUPLING * p, dtype=np.float64)
+        )
         previous, labels = labels, networks[rows, p.argmax(axis=1)]
         converged = iteration >= MIN_ITERATIONS and np.mean(labels == previous) >= retention
 
     starts = np.append(0, np.cumsum(used.sum(axis=1)))
-    return Fit(labels, iteration, bool(converged), csr_array((p[used], networks[used], starts), (len(p), len(means))))
+    return Fit(
+        labels,
+        iteration,
+        bool(converged),
+        csr_array((p[used], networks[used], starts), (len(p), len(means))),
+    )
 
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
@@ -66,7 +86,9 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _sums(series: np.ndarray, length: np.ndarray, networks: np.ndarray, p: np.ndarray, n_networks: int) -> np.ndarray:
+def _sums(
+    series: np.ndarray, length: np.ndarray, networks: np.ndarray, p: np.ndarray, n_networks: int
+) -> np.ndarray:
     """(networks, time) weighted sums of the series at length 1."""
     sums = np.zeros((n_networks, series.shape[1]), np.float32)
     for v in range(len(series)):
@@ -104,7 +126,9 @@ def _walk(
 ) -> np.ndarray:
     """Moves each node's probabilities by `rate` towards the mean of its neighbours'."""
     moved = p.copy()
-    around = np.zeros(n_networks + 1, np.float32)  # The last one takes the unused slots, which hold -1.
+    around = np.zeros(
+        n_networks + 1, np.float32
+    )  # The last one takes the unused slots, which hold -1.
     for v in range(len(p)):
         for j in range(networks.shape[1]):
             around[networks[v, j]] = 0

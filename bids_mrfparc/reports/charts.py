@@ -9,7 +9,13 @@ from matplotlib.figure import Figure
 
 from .slices import Palette
 
-METHOD_COLORS = {"atlas": "#777777", "liu": "#e69f00", "wang": "#cc79a7", "mrf": "#0072b2", "softmrf": "#009e73"}
+METHOD_COLORS = {
+    "atlas": "#777777",
+    "liu": "#e69f00",
+    "wang": "#cc79a7",
+    "mrf": "#0072b2",
+    "softmrf": "#009e73",
+}
 MAP_COLORS = {
     "task": "#d55e00",
     "spontaneous": "#0072b2",
@@ -21,7 +27,9 @@ MAP_COLORS = {
 MAX_NAMED = 40
 
 
-def carpet(name: str, tr: float, threshold: float, arrays: dict[str, np.ndarray], palette: Palette) -> Figure:
+def carpet(
+    name: str, tr: float, threshold: float, arrays: dict[str, np.ndarray], palette: Palette
+) -> Figure:
     """Head motion, and a sample of voxels before and after denoising, on one time axis."""
     keep, fd = arrays["keep"], arrays["fd"]
     end = tr * len(keep)
@@ -38,8 +46,18 @@ def carpet(name: str, tr: float, threshold: float, arrays: dict[str, np.ndarray]
     after[:, keep] = arrays["after"]
     dropped = np.zeros((1, len(keep), 4))
     dropped[:, ~keep] = 0.75, 0.22, 0.17, 1
-    for ax, values, label in zip(carpets, (arrays["before"], after), ("Before", "After"), strict=True):
-        ax.imshow(values, "gray", aspect="auto", vmin=-90, vmax=90, extent=(0, end, 0, 1), interpolation="nearest")
+    for ax, values, label in zip(
+        carpets, (arrays["before"], after), ("Before", "After"), strict=True
+    ):
+        ax.imshow(
+            values,
+            "gray",
+            aspect="auto",
+            vmin=-90,
+            vmax=90,
+            extent=(0, end, 0, 1),
+            interpolation="nearest",
+        )
         strip = palette.paint(arrays["labels"][:, None])
         ax.imshow(strip, aspect="auto", extent=(-0.015 * end, 0, 0, 1), interpolation="nearest")
         ax.set(ylabel=label, yticks=[])
@@ -51,7 +69,9 @@ def carpet(name: str, tr: float, threshold: float, arrays: dict[str, np.ndarray]
 def by_network(table: pd.DataFrame, measure: str) -> Figure:
     """A measure for each network and method; its distribution, for a large atlas."""
     names = table.drop_duplicates("index")["name"].tolist()
-    figure = Figure((5, 1.3 + 0.22 * len(names) if len(names) <= MAX_NAMED else 3.5), layout="constrained")
+    figure = Figure(
+        (5, 1.3 + 0.22 * len(names) if len(names) <= MAX_NAMED else 3.5), layout="constrained"
+    )
     ax = figure.subplots()
     for (method, rows), marker in zip(table.groupby("method", sort=False), "s^oDv", strict=False):
         style = {"color": METHOD_COLORS[method], "label": method}
@@ -66,7 +86,9 @@ def by_network(table: pd.DataFrame, measure: str) -> Figure:
     else:
         ax.set_ylabel("Networks")
     ax.set_xlabel(measure.capitalize())
-    figure.legend(loc="outside upper center", ncols=5, frameon=False, columnspacing=1, handletextpad=0.2)
+    figure.legend(
+        loc="outside upper center", ncols=5, frameon=False, columnspacing=1, handletextpad=0.2
+    )
     return figure
 
 
@@ -81,7 +103,14 @@ def connectivity(matrix: np.ndarray, names: Sequence[str]) -> Figure:
     return figure
 
 
-def boxes(values: pd.DataFrame, names: Sequence[str], title: str, label: str, color: str, zero: bool = True) -> Figure:
+def boxes(
+    values: pd.DataFrame,
+    names: Sequence[str],
+    title: str,
+    label: str,
+    color: str,
+    zero: bool = True,
+) -> Figure:
     """One box for each column of a (participants, units) table; one in all, for a large atlas."""
     if len(names) > MAX_NAMED:
         values, names = values.mean(axis=1).to_frame(), ["Mean of networks"]
@@ -100,7 +129,9 @@ def boxes(values: pd.DataFrame, names: Sequence[str], title: str, label: str, co
     )
     if len(values) <= 30:
         for position, column in enumerate(columns, 1):
-            ax.plot(column, np.full(len(column), position), ".", color="black", markersize=3, zorder=3)
+            ax.plot(
+                column, np.full(len(column), position), ".", color="black", markersize=3, zorder=3
+            )
     if zero:
         ax.axvline(0, color="#c0392b", linewidth=1)
     ax.set_yticks(np.arange(len(names)) + 1, _short(names))
@@ -111,12 +142,21 @@ def boxes(values: pd.DataFrame, names: Sequence[str], title: str, label: str, co
 
 def roc_curves(points: pd.DataFrame) -> list[Figure]:
     figures = []
-    for scope, title in (("hemisphere", "Stimulated hemisphere"), ("tested", "Tested tissue alone")):
+    for scope, title in (
+        ("hemisphere", "Stimulated hemisphere"),
+        ("tested", "Tested tissue alone"),
+    ):
         figures.append(figure := Figure((5, 3.3), layout="constrained"))
         ax = figure.subplots()
         ax.plot([0, 1], [0, 1], ":", color="#999")
         for name, curve in points[points["scope"] == scope].groupby("map", sort=False):
-            ax.plot(curve["fpr"], curve["tpr"], color=MAP_COLORS[name], label=name, linewidth=1.2 + (name == "combo"))
+            ax.plot(
+                curve["fpr"],
+                curve["tpr"],
+                color=MAP_COLORS[name],
+                label=name,
+                linewidth=1.2 + (name == "combo"),
+            )
         ax.set(title=title, xlabel="1 − specificity", ylabel="Sensitivity", aspect="equal")
         figure.legend(loc="outside right center", frameon=False)
     return figures

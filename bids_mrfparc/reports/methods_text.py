@@ -9,15 +9,17 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from ..derivatives.files import write_text
-from ..derivatives.preproc import products_behind
-from ..derivatives.records import Record, finished_records
-from ..errors import InputError
+from bids_mrfparc.derivatives.files import write_text
+from bids_mrfparc.derivatives.preproc import products_behind
+from bids_mrfparc.derivatives.records import Record, finished_records
+from bids_mrfparc.errors import InputError
 
 _MANY = 200
 _PACKAGE = Path(__file__).parents[1]
 # In the wheel it is inside the package; in a checkout, beside it.
-BOILERPLATE = next(path for path in (_PACKAGE / "boilerplate", _PACKAGE.parent / "boilerplate") if path.is_dir())
+BOILERPLATE = next(
+    path for path in (_PACKAGE / "boilerplate", _PACKAGE.parent / "boilerplate") if path.is_dir()
+)
 
 
 def methods_text(records: Iterable[Record], group: bool = False) -> str:
@@ -26,7 +28,9 @@ def methods_text(records: Iterable[Record], group: bool = False) -> str:
     for record in records:
         key = record["Settings"], record.content.get("Atlas", {}).get("Name"), record["Versions"]
         alike[record.analysis, json.dumps(key, sort_keys=True)].append(record.content)
-    environment = Environment(loader=FileSystemLoader(BOILERPLATE), undefined=StrictUndefined, autoescape=False)
+    environment = Environment(
+        loader=FileSystemLoader(BOILERPLATE), undefined=StrictUndefined, autoescape=False
+    )
     kinds = Counter(analysis for analysis, _ in alike)
     parts = [
         environment.get_template(f"{analysis}.md").render(
@@ -34,7 +38,9 @@ def methods_text(records: Iterable[Record], group: bool = False) -> str:
         )
         for (analysis, _), contents in alike.items()
     ]
-    parts.insert(0, environment.get_template("preproc.md").render(products=products_behind(records)))
+    parts.insert(
+        0, environment.get_template("preproc.md").render(products=products_behind(records))
+    )
     parts += [environment.get_template("group.md").render()] * group
     blocks = (" ".join(block.split()) for part in parts for block in part.split("\n---\n"))
     return "\n\n".join(re.sub(r" ([.,;])(?= |$)", r"\1", block) for block in blocks if block) + "\n"

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..dataset.images import open_image, stream_volumes
-from ..dataset.names import File
-from ..derivatives.files import read_rows
-from ..derivatives.native import is_map
-from ..derivatives.records import Record
-from ..spaces.grid import Volume
+from bids_mrfparc.derivatives.files import read_rows
+from bids_mrfparc.derivatives.native import is_map
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.formats.images import open_image, stream_volumes
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.spaces.grid import Volume
+
 from .page import Section, draw
 from .slices import Cut, Palette, lesion_cuts, motor_cuts, overlay, slice_row
 
@@ -23,11 +24,17 @@ _CAVEAT = "These maps are no finer than the functional scan, and the warnings of
 class _Figures:
     def __init__(self, record: Record) -> None:
         self.record = record
-        self.maps = [File.parse(record.path.with_name(n)) for n in record["Files"] if is_map(n) and "_space-T1w_" in n]
+        self.maps = [
+            File.parse(record.path.with_name(n))
+            for n in record["Files"]
+            if is_map(n) and "_space-T1w_" in n
+        ]
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
-        with np.load(self.record.path.with_name(Path(self.record["Native"]["Backdrop"]).name)) as arrays:
+        with np.load(
+            self.record.path.with_name(Path(self.record["Native"]["Backdrop"]).name)
+        ) as arrays:
             return dict(arrays)
 
     def upright(self, data: np.ndarray, affine: np.ndarray) -> Volume:
@@ -54,7 +61,9 @@ class _Figures:
     def labels(self, files: list[File]) -> Iterator[Figure]:
         for file in files:
             rows = read_rows(file.path.with_name(file.path.name.replace(".nii.gz", ".tsv")))
-            palette = Palette(np.array([int(row["index"]) for row in rows]), [row["color"] for row in rows])
+            palette = Palette(
+                np.array([int(row["index"]) for row in rows]), [row["color"] for row in rows]
+            )
             volume, (figure, axes) = self.read(file), self.row(file)
             for ax, cut in zip(axes, self.cuts, strict=True):
                 overlay(ax, cut, palette.paint(cut.sample(volume), 0.75))
@@ -69,7 +78,9 @@ class _Figures:
             for ax, cut in zip(axes, self.cuts, strict=True):
                 shown = np.ma.masked_less_equal(cut.sample(volume), low)
                 overlay(ax, cut, shown, cmap="autumn", vmin=low, vmax=high, alpha=0.8)
-            axes[-1].set_title(f"red {low:.2g}, yellow {high:.2g}", color="white", fontsize=9, pad=3)
+            axes[-1].set_title(
+                f"red {low:.2g}, yellow {high:.2g}", color="white", fontsize=9, pad=3
+            )
             yield figure
 
 
@@ -80,21 +91,47 @@ def native_sections(records: list[Record]) -> list[Section]:
 def _section(record: Record) -> Section:
     figures = _Figures(record)
     method = record.main_method if record.analysis == "networks" else None
-    labels = [file for file in figures.maps if file.suffix == "dseg" and method and file.get("desc") == method]
+    labels = [
+        file
+        for file in figures.maps
+        if file.suffix == "dseg" and method and file.get("desc") == method
+    ]
     probabilities = [file for file in figures.maps if file.suffix == "probseg"]
     statistics = [file for file in figures.maps if file.suffix == "statmap"]
     # A condition with no combo map, such as the foot, shows its task map.
     combined = {file.get("contrast") for file in statistics if file.get("desc") == "combo"}
-    statistics = [f for f in statistics if f.get("desc") == "combo" or f.get("contrast") not in combined]
+    statistics = [
+        f for f in statistics if f.get("desc") == "combo" or f.get("contrast") not in combined
+    ]
     pictures = [
-        (labels, figures.labels, "labels", "The labels. The lesion and what is outside the atlas were not assessed."),
-        (probabilities, figures.values, "probabilities", "The probability; among networks, that of the likeliest."),
-        (statistics, figures.values, "maps", f"The strongest {_STRONGEST_PERCENT}% of each map, which is no test."),
+        (
+            labels,
+            figures.labels,
+            "labels",
+            "The labels. The lesion and what is outside the atlas were not assessed.",
+        ),
+        (
+            probabilities,
+            figures.values,
+            "probabilities",
+            "The probability; among networks, that of the likeliest.",
+        ),
+        (
+            statistics,
+            figures.values,
+            "maps",
+            f"The strongest {_STRONGEST_PERCENT}% of each map, which is no test.",
+        ),
     ]
     context = {
         name: draw(f"native{name}", caption, lambda make=make, files=files: make(files), wide=True)  # type: ignore[misc]
         for files, make, name, caption in pictures
         if files
     }
-    facts = {"T1w": record["Native"]["T1w"].rpartition("/")[2], "Maps in space-T1w": str(len(figures.maps))}
-    return Section(f"On the T1w: {record.analysis} ({record.title})", "native.html", context, [_CAVEAT], facts)
+    facts = {
+        "T1w": record["Native"]["T1w"].rpartition("/")[2],
+        "Maps in space-T1w": str(len(figures.maps)),
+    }
+    return Section(
+        f"On the T1w: {record.analysis} ({record.title})", "native.html", context, [_CAVEAT], facts
+    )

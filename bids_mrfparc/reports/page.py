@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from .. import __version__
-from ..derivatives.files import atomic, write_text
+from bids_mrfparc import __version__
+from bids_mrfparc.derivatives.files import atomic, write_text
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,9 @@ class Section:
     facts: dict[str, str] = field(default_factory=dict)
 
 
-def draw(name: str, caption: str, make: Callable[[], Figure | Iterable[Figure] | str], wide: bool = False) -> Picture:
+def draw(
+    name: str, caption: str, make: Callable[[], Figure | Iterable[Figure] | str], wide: bool = False
+) -> Picture:
     """Call `make`. If it fails, the page says so in the picture's place."""
     picture = Picture(name, caption, wide=wide)
     try:
@@ -60,26 +62,38 @@ def draw(name: str, caption: str, make: Callable[[], Figure | Iterable[Figure] |
             if isinstance(made, str):
                 picture.document = made
             else:
-                picture.panels = [_encode(figure) for figure in ([made] if isinstance(made, Figure) else made)]
+                picture.panels = [
+                    _encode(figure) for figure in ([made] if isinstance(made, Figure) else made)
+                ]
     except Exception as error:
         picture.error = f"{type(error).__name__}: {error}"
     return picture
 
 
-def write_page(path: Path, title: str, sections: list[Section], methods: list[str], **context: Any) -> Path:
+def write_page(
+    path: Path, title: str, sections: list[Section], methods: list[str], **context: Any
+) -> Path:
     for picture in (value for section in sections for value in section.context.values()):
         if isinstance(picture, Picture) and picture.error:
             log.warning("The figure %r could not be drawn (%s).", picture.name, picture.error)
     environment = Environment(
-        loader=PackageLoader(__package__),
+        loader=FileSystemLoader(Path(__file__).parents[1].glob("**/templates")),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"base64": lambda data: base64.b64encode(data).decode(), "number": _number}
+    environment.filters |= {
+        "base64": lambda data: base64.b64encode(data).decode(),
+        "number": _number,
+    }
     page = environment.get_template("page.html")
-    write_text(path, page.render(title=title, sections=sections, methods=methods, version=__version__, **context))
+    write_text(
+        path,
+        page.render(
+            title=title, sections=sections, methods=methods, version=__version__, **context
+        ),
+    )
     return path
 
 
@@ -89,7 +103,9 @@ def save_pictures(folder: Path, prefix: str, sections: list[Section]) -> None:
     for number, section in enumerate(sections, 1):
         for picture in (value for value in section.context.values() if isinstance(value, Picture)):
             for i, panel in enumerate(picture.panels, 1):
-                wanted[folder / f"{prefix}_section-{number}_desc-{picture.name}{i}_figure.png"] = panel
+                wanted[folder / f"{prefix}_section-{number}_desc-{picture.name}{i}_figure.png"] = (
+                    panel
+                )
     for path in set(folder.glob(f"{prefix}_section-*_figure.png")) - set(wanted):
         path.unlink(missing_ok=True)
     for path, panel in wanted.items():
@@ -100,7 +116,9 @@ def save_pictures(folder: Path, prefix: str, sections: list[Section]) -> None:
 def paragraphs(markdown: str) -> list[str]:
     """The methods text as plain paragraphs, with [@yeo2011] as (Yeo 2011)."""
     text = re.sub(
-        r"\[@([a-z]+)(\d{4})\]", lambda match: f"({match[1].replace('vane', 'van e').title()} {match[2]})", markdown
+        r"\[@([a-z]+)(\d{4})\]",
+        lambda match: f"({match[1].replace('vane', 'van e').title()} {match[2]})",
+        markdown,
     )
     return text.replace("`", "").strip().split("\n\n")
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..derivatives.preproc import products_behind
-from ..derivatives.records import Record
-from ..spaces.grid import Volume
+from bids_mrfparc.derivatives.preproc import products_behind
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.spaces.grid import Volume
+
 from .page import Section, draw
 from .slices import Cut, extent, lesion_cuts, slice_row
 
@@ -30,16 +31,26 @@ def preproc_sections(records: Iterable[Record]) -> list[Section]:
     for product in products:
         for i, check in enumerate(product["Checks"]):
             fit = "".join(f" {_words(name)}: {value:.2f}." for name, value in check["Fit"].items())
-            picture = draw("alignment", f"{check['Title']}.{fit}", partial(_contours, product["Pictures"], i), True)
+            picture = draw(
+                "alignment",
+                f"{check['Title']}.{fit}",
+                partial(_contours, product["Pictures"], i),
+                True,
+            )
             picture.name += f"{len(context) + 1}panel"
             context[picture.name] = picture
     runs = [product for product in products if product["Kind"] in ("bold", "asl")]
-    warnings = [*(text for product in products for text in product["Warnings"]), *[NO_FIELD_MAP] * bool(runs)]
+    warnings = [
+        *(text for product in products for text in product["Warnings"]),
+        *[NO_FIELD_MAP] * bool(runs),
+    ]
     facts = {"Lesion": "registered to the T1w"}
     if runs:
         facts = {
             "Template": ", ".join(sorted({run["Space"] for run in runs})),
-            "Registered through": "the T1w" if all(run["HasT1w"] for run in runs) else "the mean functional image",
+            "Registered through": "the T1w"
+            if all(run["HasT1w"] for run in runs)
+            else "the mean functional image",
             "Slice timing": f"corrected in {sum(run['SliceTimingCorrected'] for run in runs)} of {len(runs)} runs",
         }
     return [Section("Preprocessing", "preproc.html", context, list(dict.fromkeys(warnings)), facts)]
@@ -47,14 +58,19 @@ def preproc_sections(records: Iterable[Record]) -> list[Section]:
 
 def _contours(path: Path, i: int) -> Figure:
     with np.load(path) as arrays:
-        shown: Any = {n: Volume.of(arrays[f"{n}{i}"], arrays["affine"]) for n in ("image", "brain", "white", "lesion")}
+        shown: Any = {
+            n: Volume.of(arrays[f"{n}{i}"], arrays["affine"])
+            for n in ("image", "brain", "white", "lesion")
+        }
     cuts = [*lesion_cuts(shown["lesion"])[:1], *_CUTS][: len(_CUTS)]
     figure, axes = slice_row(cuts, [""] * len(cuts), shown["image"], shown["lesion"])
     figure.set_size_inches(1.4 * figure.get_size_inches())
     for ax, cut in zip(axes, cuts, strict=True):
         for name, color in (("brain", "red"), ("white", "yellow")):
             if (inside := cut.sample(shown[name], smooth=True)).max() > 0.5:
-                ax.contour(inside, [0.5], colors=color, linewidths=0.6, extent=extent(cut), origin="lower")
+                ax.contour(
+                    inside, [0.5], colors=color, linewidths=0.6, extent=extent(cut), origin="lower"
+                )
     return figure
 
 

@@ -10,7 +10,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from ..spaces.grid import Volume
+from bids_mrfparc.spaces.grid import Volume
 
 LESION_COLOR = "#00e5ff"
 MOTOR_CUTS_MM = (56.0, 30.0)  # The levels of the hand and the tongue areas.
@@ -31,7 +31,8 @@ class Cut(NamedTuple):
     def sample(self, volume: Volume, smooth: bool = False) -> np.ndarray:
         """(rows, columns) of the slice, from its bottom left."""
         across, up = (
-            np.arange(low + _PIXEL_MM / 2, high, _PIXEL_MM) for low, high in (_EXTENT_MM[a] for a in self.axes)
+            np.arange(low + _PIXEL_MM / 2, high, _PIXEL_MM)
+            for low, high in (_EXTENT_MM[a] for a in self.axes)
         )
         inverse = np.linalg.inv(volume.grid.affine)[:3, :, None, None]
         position = inverse[:, 0] * across + (
@@ -60,7 +61,9 @@ class Widener:
     """Widens the thin ribbon, for display. It never paints the lesion, or cortex that has no label."""
 
     def __init__(self, labelled: Volume, keep_empty: np.ndarray) -> None:
-        distance, nearest = ndimage.distance_transform_edt(~labelled.data, labelled.grid.zooms, return_indices=True)
+        distance, nearest = ndimage.distance_transform_edt(
+            ~labelled.data, labelled.grid.zooms, return_indices=True
+        )
         self._nearest = tuple(nearest)
         self._shown = labelled.data | ((distance <= _WIDEN_MM + 0.01) & ~keep_empty)
 
@@ -96,21 +99,53 @@ def slice_row(
         overlay(ax, cut, cut.sample(background, smooth=True), cmap="gray", vmin=0, vmax=255)
         if lesion is not None and (inside := cut.sample(lesion)).any():
             for color, line in (("black", 2.4), (LESION_COLOR, 1.2)):
-                ax.contour(inside, [0.5], colors=color, linewidths=line, extent=extent(cut), origin="lower", zorder=5)
+                ax.contour(
+                    inside,
+                    [0.5],
+                    colors=color,
+                    linewidths=line,
+                    extent=extent(cut),
+                    origin="lower",
+                    zorder=5,
+                )
         ax.set_axis_off()
-        ax.set_title(title, color="white", fontsize=11, pad=3, y=1)  # A fixed y spares a layout pass.
+        ax.set_title(
+            title, color="white", fontsize=11, pad=3, y=1
+        )  # A fixed y spares a layout pass.
         for side, x, align in (("L", 0.03, "left"), ("R", 0.97, "right")):
             ax.text(
-                x, 0.97, side, transform=ax.transAxes, ha=align, va="top", fontweight="bold", zorder=6, color="white"
+                x,
+                0.97,
+                side,
+                transform=ax.transAxes,
+                ha=align,
+                va="top",
+                fontweight="bold",
+                zorder=6,
+                color="white",
             )
         where = f"{'xyz'[cut.axis]} = {cut.mm:.0f}" + f", {cut.title}" * bool(cut.title)
-        ax.text(0.5, -0.01, where, transform=ax.transAxes, ha="center", va="top", color="#ccc", fontsize=9)
+        ax.text(
+            0.5,
+            -0.01,
+            where,
+            transform=ax.transAxes,
+            ha="center",
+            va="top",
+            color="#ccc",
+            fontsize=9,
+        )
     return figure, axes
 
 
 def overlay(ax: Axes, cut: Cut, image: np.ndarray, **options: Any) -> Any:
     return ax.imshow(
-        image, origin="lower", extent=extent(cut), interpolation="nearest", interpolation_stage="data", **options
+        image,
+        origin="lower",
+        extent=extent(cut),
+        interpolation="nearest",
+        interpolation_stage="data",
+        **options,
     )
 
 
@@ -123,7 +158,12 @@ def add_colorbar(figure: Figure, shown: Any, label: str) -> None:
 
 
 def compare(
-    cut: Cut, maps: dict[str, Volume], palette: Palette, background: Volume, lesion: Volume | None, alpha: float = 0.9
+    cut: Cut,
+    maps: dict[str, Volume],
+    palette: Palette,
+    background: Volume,
+    lesion: Volume | None,
+    alpha: float = 0.9,
 ) -> Figure:
     """Label maps side by side on one slice."""
     figure, axes = slice_row([cut] * len(maps), list(maps), background, lesion)

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from ..spaces.mesh import bundled_surfaces
+from bids_mrfparc.spaces.mesh import bundled_surfaces
+
 from .slices import LESION_COLOR
 
 _WIDTH = 300
@@ -33,7 +34,10 @@ def surface_views(title: str, rgba: np.ndarray, lesion: np.ndarray) -> Figure:
     figure.suptitle(title, y=0.99, fontweight="bold", fontsize=13)
     for ax, view in zip(figure.subplots(2, 2).flat, _views(), strict=True):
         on_brain = view.vertex >= 0
-        ax.imshow(np.where(on_brain[..., None], colors[view.vertex] * view.light[..., None], 1), origin="lower")
+        ax.imshow(
+            np.where(on_brain[..., None], colors[view.vertex] * view.light[..., None], 1),
+            origin="lower",
+        )
         if (inside := lesion[view.vertex] & on_brain).any():
             ax.contour(inside, [0.5], colors=[to_rgb(LESION_COLOR)], linewidths=1.2)
         ax.text(0.5, -0.02, view.title, transform=ax.transAxes, ha="center", va="top", fontsize=11)
@@ -45,7 +49,10 @@ def surface_views(title: str, rgba: np.ndarray, lesion: np.ndarray) -> Figure:
 def _views() -> list[_View]:
     surfaces = bundled_surfaces()
     points, faces = surfaces["inflated"].astype(float), surfaces["faces"].astype(int)
-    shares = np.array([(a, b, _STEPS - a - b) for a in range(_STEPS + 1) for b in range(_STEPS + 1 - a)]) / _STEPS
+    shares = (
+        np.array([(a, b, _STEPS - a - b) for a in range(_STEPS + 1) for b in range(_STEPS + 1 - a)])
+        / _STEPS
+    )
     low, span = points.min(axis=0), np.ptp(points, axis=0)
     scale = (_WIDTH - 1) / span[1]
     views = []

@@ -8,18 +8,23 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from nibabel.affines import from_matvec
 
-from ..spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.grid import Grid, Volume
+
 from .slices import Palette
 
 # nilearn's viewer needs cubic voxels on the world's axes.
 _GRID = Grid.of((81, 99, 76), from_matvec(2 * np.eye(3), [-80, -114, -62]))
 
 
-def slice_viewer(labels: Volume, palette: Palette, background: Volume, lesion: Volume, start: tuple[float, ...]) -> str:
+def slice_viewer(
+    labels: Volume, palette: Palette, background: Volume, lesion: Volume, start: tuple[float, ...]
+) -> str:
     from nilearn.plotting import view_img
 
     colors = ["black", *palette.colors, "#404040"]
-    values = np.where(lesion.on(_GRID), len(colors) - 1, palette.index(labels.on(_GRID))).astype(np.float32)
+    values = np.where(lesion.on(_GRID), len(colors) - 1, palette.index(labels.on(_GRID))).astype(
+        np.float32
+    )
     with warnings.catch_warnings(action="ignore"):
         view = view_img(
             nib.Nifti1Image(values, _GRID.affine),

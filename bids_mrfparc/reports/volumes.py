@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..derivatives.maps import read_map
-from ..derivatives.records import Record
-from ..spaces.domain import Map
-from ..spaces.grid import Volume
+from bids_mrfparc.derivatives.maps import read_map
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.spaces.domain import Map
+from bids_mrfparc.spaces.grid import Volume
 
 
 class Volumes:
@@ -30,7 +30,11 @@ class Volumes:
     @cached_property
     def backgrounds(self) -> dict[str, Volume]:
         """By title, the sharpest last. A surface run may bring no image of its own."""
-        own = {title: self.volume(name) for name, title in (("mean", "Mean BOLD"), ("t1w", "T1w")) if name in self.qc}
+        own = {
+            title: self.volume(name)
+            for name, title in (("mean", "Mean BOLD"), ("t1w", "T1w"))
+            if name in self.qc
+        }
         return own or {"Template": _template()}
 
     @property

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ..derivatives.files import atomic, write_image, write_json, write_table
-from ..methods.asl import Design, slow_response
-from ..spaces.grid import Grid
-from ..spaces.matter import GREY, matter_at
-from ..spaces.templates import BUNDLED_SPACE
+from bids_mrfparc.analyses.cvr.matter import GREY, matter_at
+from bids_mrfparc.analyses.cvr.methods.asl import Design, slow_response
+from bids_mrfparc.derivatives.files import atomic, write_image, write_json, write_table
+from bids_mrfparc.spaces.grid import Grid
+from bids_mrfparc.spaces.templates import BUNDLED_SPACE
+
 from .patient import Patient
 
 TR = 4.0
@@ -24,7 +25,11 @@ _PHYSIO_HZ = 5
 def paper_design(n_scans: int = 180) -> Design:
     """Cycles of one minute of air, two of CO2 and one of air, with control first."""
     starts = np.arange(60.0, n_scans * TR, 240)
-    return Design(TR * np.arange(n_scans), np.resize([0.5, -0.5], n_scans), np.column_stack([starts, starts + 120]))
+    return Design(
+        TR * np.arange(n_scans),
+        np.resize([0.5, -0.5], n_scans),
+        np.column_stack([starts, starts + 120]),
+    )
 
 
 def simulate_asl(
@@ -36,7 +41,9 @@ def simulate_asl(
     shapes: np.ndarray = SHAPES,
 ) -> np.ndarray:
     """(nodes, scans) series from (nodes, 3) levels, with linear drift and white noise."""
-    series = levels @ design.regressors(*shapes @ design.stimulus().T).T + np.reshape(signal, (-1, 1))
+    series = levels @ design.regressors(*shapes @ design.stimulus().T).T + np.reshape(
+        signal, (-1, 1)
+    )
     series += np.outer(rng.normal(0, noise, len(levels)), design.times / design.times[-1] - 0.5)
     return series + rng.normal(0, noise, series.shape)
 
@@ -57,11 +64,15 @@ def add_asl_run(root: Path, label: str, patient: Patient, seed: int = 0) -> np.n
 
     grey = matter_at(grid.coordinates(np.flatnonzero(brain))) == GREY
     baseline = np.where(grey | lesion[brain], 10, 4) * rng.normal(1, 0.1, brain.sum())
-    gain = np.select([lesion[brain], still[brain]], [-0.5, 0], 1) * rng.normal(1, 0.15, (2, brain.sum()))
+    gain = np.select([lesion[brain], still[brain]], [-0.5, 0], 1) * rng.normal(
+        1, 0.15, (2, brain.sum())
+    )
     levels = np.column_stack([1.5 * baseline * gain[0], 0.45 * baseline * gain[1], baseline])
     design = paper_design()
     series = np.zeros((*grid.shape, len(design.w)), np.float32)
-    series[brain] = simulate_asl(rng, design, levels, signal=1400 - 700 * patient.template.t1w[coarse][brain])
+    series[brain] = simulate_asl(
+        rng, design, levels, signal=1400 - 700 * patient.template.t1w[coarse][brain]
+    )
     write_asl(root, label, grid, series, design)
     write_capnogram(root / f"sub-{label}" / "perf" / f"sub-{label}_physio", design)
     return still
@@ -69,18 +80,31 @@ def add_asl_run(root: Path, label: str, patient: Patient, seed: int = 0) -> np.n
 
 def write_asl(root: Path, label: str, grid: Grid, series: np.ndarray, design: Design) -> Path:
     """A run with its companions, under `root` and its derivatives/preproc. Returns the series' path."""
-    stem, tr = Path(f"sub-{label}", "perf", f"sub-{label}"), float(design.times[1] - design.times[0])
+    stem, tr = (
+        Path(f"sub-{label}", "perf", f"sub-{label}"),
+        float(design.times[1] - design.times[0]),
+    )
     preproc = root / "derivatives" / "preproc" / stem
     path = Path(f"{preproc}_space-{BUNDLED_SPACE}_desc-preproc_asl.nii.gz")
     image = grid.image(series)
     image.header.set_zooms((*grid.zooms, tr))
     write_image(path, image)
-    sidecar = {"ArterialSpinLabelingType": "PCASL", "PostLabelingDelay": 1.525, "RepetitionTimePreparation": tr}
+    sidecar = {
+        "ArterialSpinLabelingType": "PCASL",
+        "PostLabelingDelay": 1.525,
+        "RepetitionTimePreparation": tr,
+    }
     write_json(path.with_name(path.name.replace(".nii.gz", ".json")), sidecar)
     brain = grid.image(np.asarray(series.any(axis=3), np.uint8))
     write_image(Path(f"{preproc}_space-{BUNDLED_SPACE}_desc-brain_mask.nii.gz"), brain)
-    write_table(Path(f"{preproc}_aslcontext.tsv"), {"volume_type": np.where(design.w > 0, "control", "label")})
-    write_table(Path(f"{preproc}_desc-confounds_timeseries.tsv"), {"framewise_displacement": np.zeros(len(design.w))})
+    write_table(
+        Path(f"{preproc}_aslcontext.tsv"),
+        {"volume_type": np.where(design.w > 0, "control", "label")},
+    )
+    write_table(
+        Path(f"{preproc}_desc-confounds_timeseries.tsv"),
+        {"framewise_displacement": np.zeros(len(design.w))},
+    )
     start, end = design.blocks.T
     events = {"onset": start, "duration": end - start, "trial_type": ["CO2"] * len(start)}
     write_table(Path(f"{root / stem}_events.tsv"), events)
@@ -91,9 +115,16 @@ def write_capnogram(stem: Path, design: Design) -> None:
     """A breath every 4 s, recorded from 10 s before the run."""
     times = np.arange(-10, design.times[-1], 1 / _PHYSIO_HZ)
     air, gas = END_TIDAL_MMHG
-    end_tidal = air + (gas - air) * Design(times, times, design.blocks).stimulus() @ slow_response(4)
+    end_tidal = air + (gas - air) * Design(times, times, design.blocks).stimulus() @ slow_response(
+        4
+    )
     trace = end_tidal * np.clip(3 * np.sin(2 * np.pi * times / 4), 0, 1)
     with atomic(Path(f"{stem}.tsv.gz")) as stream:
         stream.write(gzip.compress("".join(f"{value:.2f}\n" for value in trace).encode(), mtime=0))
-    sidecar = {"SamplingFrequency": _PHYSIO_HZ, "StartTime": -10, "Columns": ["co2"], "co2": {"Units": "mmHg"}}
+    sidecar = {
+        "SamplingFrequency": _PHYSIO_HZ,
+        "StartTime": -10,
+        "Columns": ["co2"],
+        "co2": {"Units": "mmHg"},
+    }
     write_json(Path(f"{stem}.json"), sidecar)

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..derivatives.files import write_image, write_json, write_table
-from ..spaces.grid import Grid
-from ..spaces.templates import BUNDLED_SPACE
+from bids_mrfparc.derivatives.files import write_image, write_json, write_table
+from bids_mrfparc.spaces.grid import Grid
+from bids_mrfparc.spaces.templates import BUNDLED_SPACE
+
 from .patient import Patient, simulate_patient
 from .scans import Scan, simulate_scan
 
@@ -16,7 +17,12 @@ TR = 2.0
 
 
 def simulate_cohort(
-    root: Path, n_patients: int, seed: int = 0, voxel_mm: float = 3.0, n_volumes: int = 180, motor: bool = True
+    root: Path,
+    n_patients: int,
+    seed: int = 0,
+    voxel_mm: float = 3.0,
+    n_volumes: int = 180,
+    motor: bool = True,
 ) -> dict[str, Patient]:
     """Each patient gets a resting run, a motor run, a T1w, a lesion mask, electrodes, and the truth.
 
@@ -36,27 +42,49 @@ def simulate_cohort(
             ("lesions", "label-L_mask", patient.lesion),
             ("truth", "desc-truth_dseg", patient.networks),
         ):
-            path = root / "derivatives" / dataset / f"sub-{label}" / "anat" / f"sub-{label}_{SPACE}_{ending}.nii.gz"
+            path = (
+                root
+                / "derivatives"
+                / dataset
+                / f"sub-{label}"
+                / "anat"
+                / f"sub-{label}_{SPACE}_{ending}.nii.gz"
+            )
             write_image(path, grid.image(volume.astype(np.uint8)))
-        write_scan(root, label, "task-rest", grid, simulate_scan(rng, patient, n_volumes, TR), brain)
+        write_scan(
+            root, label, "task-rest", grid, simulate_scan(rng, patient, n_volumes, TR), brain
+        )
         if motor:
-            scan = simulate_scan(rng, patient, n_volumes, TR, task_percent=0.05 if number == 2 else 1.5)
+            scan = simulate_scan(
+                rng, patient, n_volumes, TR, task_percent=0.05 if number == 2 else 1.5
+            )
             write_scan(root, label, "task-motor", grid, scan, brain)
             write_electrodes(root, label, patient)
     return patients
 
 
-def write_scan(root: Path, label: str, entities: str, grid: Grid, scan: Scan, brain: np.ndarray) -> None:
+def write_scan(
+    root: Path, label: str, entities: str, grid: Grid, scan: Scan, brain: np.ndarray
+) -> None:
     stem = Path(f"sub-{label}", "func", f"sub-{label}_{entities}")
     preproc = root / "derivatives" / "preproc" / stem
     image = grid.image(scan.bold)
     image.header.set_zooms((*grid.zooms, TR))
     write_image(Path(f"{preproc}_{SPACE}_desc-preproc_bold.nii.gz"), image)
-    write_json(Path(f"{preproc}_{SPACE}_desc-preproc_bold.json"), {"RepetitionTime": TR, "SkullStripped": True})
-    write_image(Path(f"{preproc}_{SPACE}_desc-brain_mask.nii.gz"), grid.image(brain.astype(np.uint8)))
+    write_json(
+        Path(f"{preproc}_{SPACE}_desc-preproc_bold.json"),
+        {"RepetitionTime": TR, "SkullStripped": True},
+    )
+    write_image(
+        Path(f"{preproc}_{SPACE}_desc-brain_mask.nii.gz"), grid.image(brain.astype(np.uint8))
+    )
     write_table(Path(f"{preproc}_desc-confounds_timeseries.tsv"), scan.confounds)
     if events := scan.events:
-        columns = {"onset": events.onset, "duration": events.duration, "trial_type": np.array(events.condition)}
+        columns = {
+            "onset": events.onset,
+            "duration": events.duration,
+            "trial_type": np.array(events.condition),
+        }
         write_table(Path(f"{root / stem}_events.tsv"), columns)
 
 
@@ -65,7 +93,9 @@ def write_electrodes(root: Path, label: str, patient: Patient) -> None:
     grid = patient.template.grid
     cortex = grid.coordinates(np.flatnonzero(patient.networks))
     side = np.sign(grid.coordinates(np.flatnonzero(patient.lesion))[:, 0].mean())
-    angle, y = (a.ravel() for a in np.meshgrid(np.radians(np.arange(10, 75, 9)), np.arange(-52, 20, 10)))
+    angle, y = (
+        a.ravel() for a in np.meshgrid(np.radians(np.arange(10, 75, 9)), np.arange(-52, 20, 10))
+    )
     sheet = np.column_stack([side * 60 * np.cos(angle), y, 15 + 54 * np.sin(angle)])
     points = cortex[KDTree(cortex).query(sheet)[1]]
     responses = np.full(len(points), "none", object)
@@ -78,11 +108,15 @@ def write_electrodes(root: Path, label: str, patient: Patient) -> None:
         "size": np.full(len(points), 4),
     }
     write_table(Path(f"{stem}_electrodes.tsv"), table | {"ecs": responses})
-    write_json(Path(f"{stem}_coordsystem.json"), {"iEEGCoordinateSystem": BUNDLED_SPACE, "iEEGCoordinateUnits": "mm"})
+    write_json(
+        Path(f"{stem}_coordsystem.json"),
+        {"iEEGCoordinateSystem": BUNDLED_SPACE, "iEEGCoordinateUnits": "mm"},
+    )
 
 
 def describe_dataset(root: Path, name: str, kind: str) -> None:
     made_by = {"GeneratedBy": [{"Name": "bids-mrfparc-demo"}]}
     write_json(
-        root / "dataset_description.json", {"Name": name, "BIDSVersion": "1.11.0", "DatasetType": kind} | made_by
+        root / "dataset_description.json",
+        {"Name": name, "BIDSVersion": "1.11.0", "DatasetType": kind} | made_by,
     )

@@ -7,14 +7,18 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from ..spaces.atlas import open_atlas, resample_atlas
-from ..spaces.grid import Grid, Volume
-from ..spaces.templates import BUNDLED_SPACE, Route
-from ..spaces.tissue import tissue_classes
+from bids_mrfparc.spaces.atlas import open_atlas, resample_atlas
+from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.templates import BUNDLED_SPACE, TemplateMapping
+from bids_mrfparc.spaces.tissue import tissue_classes
 
 # Sites in the right hemisphere, in mm: the hand area, then frontal, temporal, parietal and opercular cortex.
 _LESION_SITES = np.array([[34, -12, 50], [34, 24, 30], [50, -24, -6], [34, -54, 40], [46, 0, 22]])
-_MOTOR_SITES = {"finger": ((38, -22, 56), 3), "foot": ((6, -28, 64), 3), "tongue": ((58, -6, 28), 4)}
+_MOTOR_SITES = {
+    "finger": ((38, -22, 56), 3),
+    "foot": ((6, -28, 64), 3),
+    "tongue": ((58, -6, 28), 4),
+}
 
 
 @dataclass(frozen=True)
@@ -39,36 +43,53 @@ def template(voxel_mm: float) -> Template:
 
     shape = tuple(int(extent // voxel_mm) + 1 for extent in (180, 216, 180))
     grid = Grid.of(shape, from_matvec(np.diag([-1.0, 1, 1]) * voxel_mm, [90, -126, -72]))
-    atlas = resample_atlas(open_atlas("Yeo17").path, Route(BUNDLED_SPACE, BUNDLED_SPACE), grid)
+    atlas = resample_atlas(
+        open_atlas("Yeo17").path, TemplateMapping(BUNDLED_SPACE, BUNDLED_SPACE), grid
+    )
     image = load_mni152_template(resolution=1)
-    t1w = Volume.of(ndimage.gaussian_filter(image.get_fdata(dtype=np.float32), voxel_mm / 3), image.affine).on(grid)
+    t1w = Volume.of(
+        ndimage.gaussian_filter(image.get_fdata(dtype=np.float32), voxel_mm / 3), image.affine
+    ).on(grid)
     return Template(grid, atlas, np.maximum(tissue_classes(grid), atlas > 0), t1w / t1w.max())
 
 
-def simulate_patient(rng: np.random.Generator, voxel_mm: float = 3.0, shift_mm: float = 4.0) -> Patient:
+def simulate_patient(
+    rng: np.random.Generator, voxel_mm: float = 3.0, shift_mm: float = 4.0
+) -> Patient:
     """Networks move by a smooth random field, `shift_mm` along each axis, and the lesion pushes them away."""
     base = template(voxel_mm)
     grid, points = base.grid, base.grid.coordinates()
 
     def smooth_field(scale_mm: float) -> np.ndarray:
-        field = ndimage.gaussian_filter(rng.standard_normal(grid.shape), scale_mm / voxel_mm, mode="wrap")
+        field = ndimage.gaussian_filter(
+            rng.standard_normal(grid.shape), scale_mm / voxel_mm, mode="wrap"
+        )
         return field.ravel() / field.std()
 
     centre = rng.choice(_LESION_SITES) * [rng.choice([-1, 1]), 1, 1] + rng.normal(0, 3, 3)
     radius = rng.uniform(12, 22)
     distance = np.linalg.norm(points - centre, axis=1)
-    lesion = (distance < radius * (1 + 0.12 * smooth_field(8))).reshape(grid.shape) & (base.tissue > 0)
+    lesion = (distance < radius * (1 + 0.12 * smooth_field(8))).reshape(grid.shape) & (
+        base.tissue > 0
+    )
 
     push = 0.4 * radius * np.exp(-np.maximum(distance - radius, 0) / 15) / np.maximum(distance, 1)
-    origin = points - push[:, None] * (points - centre) + shift_mm * np.transpose([smooth_field(12) for _ in "xyz"])
+    origin = (
+        points
+        - push[:, None] * (points - centre)
+        + shift_mm * np.transpose([smooth_field(12) for _ in "xyz"])
+    )
     gap, nearest = ndimage.distance_transform_edt(base.atlas == 0, voxel_mm, return_indices=True)
     filled = base.atlas[tuple(nearest)]
-    moved = ndimage.map_coordinates(filled, grid.position(origin).T, order=0, mode="nearest").reshape(grid.shape)
+    moved = ndimage.map_coordinates(
+        filled, grid.position(origin).T, order=0, mode="nearest"
+    ).reshape(grid.shape)
     networks = moved * ((gap <= 3) & (base.tissue > 0) & ~lesion)
 
     mirrored = np.column_stack([np.abs(origin[:, 0]), origin[:, 1:]])
     areas = {
-        name: (np.linalg.norm(mirrored - site, axis=1) < 13).reshape(grid.shape) & (networks == network)
+        name: (np.linalg.norm(mirrored - site, axis=1) < 13).reshape(grid.shape)
+        & (networks == network)
         for name, (site, network) in _MOTOR_SITES.items()
     }
     return Patient(base, lesion, networks, areas)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..dataset.confounds import MOTION
-from ..methods.denoise import framewise_displacement
-from ..methods.glm import Events, responses
-from ..methods.smoothing import Smoother
-from ..spaces.tissue import CSF, WHITE
+from bids_mrfparc.dataset.confounds import MOTION
+from bids_mrfparc.methods.denoise import framewise_displacement
+from bids_mrfparc.methods.glm import Events, responses
+from bids_mrfparc.methods.smoothing import Smoother
+from bids_mrfparc.spaces.tissue import CSF, WHITE
+
 from .patient import Patient
 
 BLOCK_SECONDS = 15.0
@@ -28,7 +29,9 @@ class Scan:
 
 def slow_signals(rng: np.random.Generator, count: int, n_volumes: int, tr: float) -> np.ndarray:
     """(count, time) unit-variance noise, most of it below 0.1 Hz."""
-    signals = ndimage.gaussian_filter1d(rng.standard_normal((count, n_volumes)), 2.0 / tr, mode="wrap")
+    signals = ndimage.gaussian_filter1d(
+        rng.standard_normal((count, n_volumes)), 2.0 / tr, mode="wrap"
+    )
     return (signals / signals.std(axis=1, keepdims=True)).astype(np.float32)
 
 
@@ -44,7 +47,9 @@ def _local_signals(
 ) -> np.ndarray:
     """Slow activity that neighbouring voxels share whatever their network, and that smoothing cannot remove."""
     smooth = Smoother(zooms, _LOCAL_FWHM_MM)
-    fields = np.array([smooth(rng.standard_normal(brain.shape, np.float32))[brain] for _ in range(n_volumes)])
+    fields = np.array(
+        [smooth(rng.standard_normal(brain.shape, np.float32))[brain] for _ in range(n_volumes)]
+    )
     signals = ndimage.gaussian_filter1d(np.ascontiguousarray(fields.T), 2.0 / tr, mode="wrap")
     return signals / signals.std()
 
@@ -73,19 +78,29 @@ def simulate_scan(
 
     percent = network_signals(rng, n_volumes, tr)[patient.networks[brain]]
     percent[patient.lesion[brain]] = 2 * slow_signals(rng, 1, n_volumes, tr)
-    percent += rng.standard_normal((n_voxels, n_volumes), np.float32) * np.float32(2 * noise * (3 / voxel_mm) ** 1.5)
+    percent += rng.standard_normal((n_voxels, n_volumes), np.float32) * np.float32(
+        2 * noise * (3 / voxel_mm) ** 1.5
+    )
     percent += 1.4 * noise * _local_signals(rng, brain, base.grid.zooms, n_volumes, tr)
     percent *= _NETWORK_PERCENT
 
-    motion = slow_signals(rng, 6, n_volumes, tr).cumsum(axis=1) * np.repeat([0.02, 0.0003], 3)[:, None]
+    motion = (
+        slow_signals(rng, 6, n_volumes, tr).cumsum(axis=1) * np.repeat([0.02, 0.0003], 3)[:, None]
+    )
     jolts = rng.choice(np.arange(5, n_volumes), rng.integers(0, 5), replace=False)
     motion[2, jolts] += 0.8
     artefacts = np.vstack(
-        [motion / motion.std(axis=1, keepdims=True), times / times[-1] * 6, slow_signals(rng, 2, n_volumes, tr)]
+        [
+            motion / motion.std(axis=1, keepdims=True),
+            times / times[-1] * 6,
+            slow_signals(rng, 2, n_volumes, tr),
+        ]
     )
     loadings = np.transpose(
         [
-            ndimage.gaussian_filter(rng.standard_normal(brain.shape), 15 / voxel_mm, mode="wrap")[brain]
+            ndimage.gaussian_filter(rng.standard_normal(brain.shape), 15 / voxel_mm, mode="wrap")[
+                brain
+            ]
             for _ in artefacts
         ]
     )

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset.images import open_volume
-from ..dataset.lookup import Lookup, read_lookup
-from ..dataset.names import Entities, File
-from ..dataset.sidecars import read_json
-from ..dataset.surfaces import LABELS, read_surface_labels
-from ..errors import refusal
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.images import open_volume
+from bids_mrfparc.formats.lookup import Lookup, read_lookup
+from bids_mrfparc.formats.names import Entities, File
+from bids_mrfparc.formats.sidecars import read_json
+from bids_mrfparc.formats.surfaces import LABELS, read_surface_labels
+
 from .catalogue import AUTHORS_YEO, SCHAEFER, atlas_files
 from .grid import Grid, Volume
-from .templates import BUNDLED, BUNDLED_SPACE, FETCH_FIX, Route
+from .templates import BUNDLED, BUNDLED_SPACE, FETCH_FIX, TemplateMapping
 from .transforms import pull_back
 
 log = logging.getLogger(__name__)
@@ -45,15 +46,21 @@ class Atlas:
     def motor(self) -> list[int]:
         """The somatomotor networks, known by their names."""
         pattern = re.compile(r"som(ato)?[ _-]?mot|sensorimotor", re.IGNORECASE)
-        return [int(i) for i, name in zip(self.ids, self.names, strict=True) if pattern.search(name)]
+        return [
+            int(i) for i, name in zip(self.ids, self.names, strict=True) if pattern.search(name)
+        ]
 
     def find(self, label: str) -> int:
         """The number of a network that a user gave by number or by name."""
         for index, name in zip(self.ids, self.names, strict=True):
             if label.lower() in (str(index), name.lower()):
                 return int(index)
-        choices = ", ".join(f"{i} {name}" for i, name in zip(self.ids[:20], self.names, strict=False))
-        raise refusal(f"the atlas has no network {label!r}.", "Give a number or a name.", networks=choices)
+        choices = ", ".join(
+            f"{i} {name}" for i, name in zip(self.ids[:20], self.names, strict=False)
+        )
+        raise refusal(
+            f"the atlas has no network {label!r}.", "Give a number or a name.", networks=choices
+        )
 
 
 def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
@@ -65,13 +72,20 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
             raise refusal(f"the atlas {known} has not been fetched.", FETCH_FIX, looked_for=path)
         fix = f"Give a label file, or one of {', '.join(BUNDLED_ATLASES)}, {AUTHORS_YEO}, Schaefer100 to Schaefer1000."
         raise refusal(f"the atlas {name!r} is neither a known name nor a file.", fix)
-    description = description or {"AtlasName": known or path.name, "License": "Not known: see the atlas's source."}
+    description = description or {
+        "AtlasName": known or path.name,
+        "License": "Not known: see the atlas's source.",
+    }
 
     file = File.parse(path)
     on_surface = path.name.lower().endswith(LABELS)
     stem = re.sub(r"(?i)^[lr]h\.|(\.(nii|gz|bz2|zst|mg[hz]|gii|d?label|annot))+$", "", path.name)
     entities = {"atlas": file.get("atlas") or known or stem, "seg": file.get("seg") or ""}
-    entities = {key: re.sub(r"[^A-Za-z0-9]", "", value)[:60] or "custom" for key, value in entities.items() if value}
+    entities = {
+        key: re.sub(r"[^A-Za-z0-9]", "", value)[:60] or "custom"
+        for key, value in entities.items()
+        if value
+    }
     labels, own_names = read_surface_labels(path) if on_surface else (read_labels(path).data, {})
     ids = np.unique(labels[labels > 0])
     if not 0 < len(ids) <= MAX_LABELS:
@@ -84,26 +98,47 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
     if table and (unnamed := sum(int(i) not in lookup for i in ids)):
         log.warning("%s has no row for %d of the atlas's %d labels.", table.name, unnamed, len(ids))
     names, colors = zip(*(_look_up(lookup, int(i)) for i in ids), strict=True)
-    checksum = hashlib.sha256(labels.tobytes() if on_surface else path.read_bytes()).hexdigest()[:16]
-    space, n_vertices = (None, len(labels) // 2) if on_surface else (file.get("space") or file.get("tpl"), 0)
+    checksum = hashlib.sha256(labels.tobytes() if on_surface else path.read_bytes()).hexdigest()[
+        :16
+    ]
+    space, n_vertices = (
+        (None, len(labels) // 2) if on_surface else (file.get("space") or file.get("tpl"), 0)
+    )
     space = BUNDLED_SPACE if known else space
-    return Atlas(known or path.name, path, space, entities, description, checksum, ids, names, colors, n_vertices)
+    return Atlas(
+        known or path.name,
+        path,
+        space,
+        entities,
+        description,
+        checksum,
+        ids,
+        names,
+        colors,
+        n_vertices,
+    )
 
 
 def _locate(name: str) -> tuple[Path, Path | None, dict[str, Any]]:
     """A named atlas's labels, names and description."""
-    stem = BUNDLED / f"tpl-{BUNDLED_SPACE}_atlas-Yeo2011_seg-{BUNDLED_ATLASES.get(name, '17n')}_dseg"
+    stem = (
+        BUNDLED / f"tpl-{BUNDLED_SPACE}_atlas-Yeo2011_seg-{BUNDLED_ATLASES.get(name, '17n')}_dseg"
+    )
     if name in BUNDLED_ATLASES:
         return Path(f"{stem}.nii.gz"), None, read_json(BUNDLED / "atlas-Yeo2011_description.json")
     path, names = atlas_files(name)
     return path, names or Path(f"{stem}.tsv"), {"AtlasName": name, "License": "MIT"}
 
 
-def resample_atlas(path: Path, route: Route, grid: Grid) -> np.ndarray:
+def resample_atlas(path: Path, mapping: TemplateMapping, grid: Grid) -> np.ndarray:
     """The label at each voxel's centre."""
     labels = read_labels(path)
-    if route.transform:
-        return labels.at(pull_back([route.transform])(grid.coordinates())).reshape(grid.shape).astype(np.int32)
+    if mapping.transform:
+        return (
+            labels.at(pull_back([mapping.transform])(grid.coordinates()))
+            .reshape(grid.shape)
+            .astype(np.int32)
+        )
     return labels.on(grid).astype(np.int32)
 
 
@@ -117,12 +152,18 @@ def read_labels(path: Path) -> Volume:
             fix = "Use a label image, resampled by nearest neighbour."
             raise refusal("the atlas holds fractions, which are not labels.", fix, file=path)
     if data.min() < 0 or data.max() > np.iinfo(np.int32).max:
-        raise refusal("the atlas holds negative or huge labels.", "Number them from 1, with 0 outside.", file=path)
+        raise refusal(
+            "the atlas holds negative or huge labels.",
+            "Number them from 1, with 0 outside.",
+            file=path,
+        )
     return Volume(data.astype(np.min_scalar_type(int(data.max()))), volume.grid)
 
 
 def _look_up(lookup: Lookup, index: int) -> tuple[str, str]:
     name, color = lookup.get(index, ("", None))
     # Steps of the golden ratio keep the hues of nearby labels far apart.
-    rgb = colorsys.hsv_to_rgb(index * 0.618034 % 1, 0.55 + 0.15 * (index % 3), 0.95 - 0.2 * (index % 2))
+    rgb = colorsys.hsv_to_rgb(
+        index * 0.618034 % 1, 0.55 + 0.15 * (index % 3), 0.95 - 0.2 * (index % 2)
+    )
     return name or f"label{index}", color or "#" + "".join(f"{int(255 * c):02x}" for c in rgb)

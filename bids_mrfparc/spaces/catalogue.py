@@ -19,7 +19,12 @@ QUERIES: dict[str, list[dict[str, Any]]] = {
         {"template": [_MNI6, _MNI2009], "suffix": "mask", "resolution": 1, "desc": "brain"},
     ],
     "surfaces": [
-        {"template": "fsaverage", "suffix": ["white", "pial"], "density": ["41k", "164k"], "extension": ".surf.gii"},
+        {
+            "template": "fsaverage",
+            "suffix": ["white", "pial"],
+            "density": ["41k", "164k"],
+            "extension": ".surf.gii",
+        },
         {"template": "fsaverage", "suffix": "dseg", "atlas": "Yeo2011", "extension": ".label.gii"},
     ],
 }
@@ -35,5 +40,7 @@ def atlas_files(name: str) -> tuple[Path, Path | None]:
     if name == AUTHORS_YEO:
         folder = nilearn_home() / "yeo_2011" / "Yeo_JNeurophysiol11_MNI152"
         return folder / "Yeo2011_17Networks_MNI152_FreeSurferConformed1mm.nii.gz", None
-    stem = nilearn_home() / "schaefer_2018" / f"Schaefer2018_{SCHAEFER[name]}Parcels_17Networks_order"
+    stem = (
+        nilearn_home() / "schaefer_2018" / f"Schaefer2018_{SCHAEFER[name]}Parcels_17Networks_order"
+    )
     return Path(f"{stem}_FSLMNI152_1mm.nii.gz"), Path(f"{stem}.txt")

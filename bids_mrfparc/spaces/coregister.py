@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.affines import from_matvec
 
-from ..methods.alignment import edge_agreement
+from bids_mrfparc.methods.alignment import edge_agreement
+
 from .grid import Grid, Volume
 from .registration import Pair, RegistrationError, Stage, register_linear, shift_between
 from .resampling import linear_map, narrow, resample, seen, widen
@@ -37,17 +38,25 @@ def coregister(fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, se
     if not found:
         raise RegistrationError("the images do not overlap")
     best = max(found, key=lambda matrix: _agreement(fixed, region, moving, view, matrix))
-    matrix = register_linear(Pair(fixed, moving, widen(region, fixed.grid, 3), counts), [_FINE], best, seed)
+    matrix = register_linear(
+        Pair(fixed, moving, widen(region, fixed.grid, 3), counts), [_FINE], best, seed
+    )
     return measure_rigid(fixed, region, moving, view, matrix)
 
 
-def measure_rigid(fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray) -> Rigid:
-    shifts = [from_matvec(np.eye(3), step) for step in PROBE_MM * np.vstack([np.eye(3), -np.eye(3)])]
+def measure_rigid(
+    fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray
+) -> Rigid:
+    shifts = [
+        from_matvec(np.eye(3), step) for step in PROBE_MM * np.vstack([np.eye(3), -np.eye(3)])
+    ]
     rival = max(_agreement(fixed, region, moving, view, matrix @ shift) for shift in shifts)
     return Rigid(matrix, _agreement(fixed, region, moving, view, matrix), rival)
 
 
-def _agreement(fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray) -> float:
+def _agreement(
+    fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray
+) -> float:
     """The edges of the region and of the field of view would agree with anything, and are left out."""
     grid, to_moving = fixed.grid, linear_map(matrix)
     mask = narrow(region & seen(view, grid, to_moving), grid, 4)

@@ -4,8 +4,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..dataset.images import Image
-from ..dataset.surfaces import SurfaceImage
+from bids_mrfparc.formats.images import Image
+from bids_mrfparc.formats.surfaces import SurfaceImage
+
 from .grid import Grid, Volume
 from .mesh import RIBBON_MM, SUPPORT, Mesh, Surface
 
@@ -14,7 +15,11 @@ Map: TypeAlias = Volume | Surface
 
 
 def domain_of(image: Image | SurfaceImage) -> Domain:
-    return Grid.of(image.shape, image.affine) if isinstance(image, Image) else Mesh(image.n_vertices, image.stored)
+    return (
+        Grid.of(image.shape, image.affine)
+        if isinstance(image, Image)
+        else Mesh(image.n_vertices, image.stored)
+    )
 
 
 def voxels_of(domain: Domain) -> Grid:
@@ -39,7 +44,9 @@ def lesion_distance(lesion: np.ndarray, domain: Domain) -> np.ndarray:
     distance = distance_transform_edt(~lesion, voxels_of(domain).zooms).astype(np.float32)
     if isinstance(domain, Grid):
         return distance
-    return map_coordinates(distance, SUPPORT.position(domain.coordinates()).T, order=1, mode="nearest")
+    return map_coordinates(
+        distance, SUPPORT.position(domain.coordinates()).T, order=1, mode="nearest"
+    )
 
 
 def lesion_on_mesh(distance: np.ndarray) -> np.ndarray:

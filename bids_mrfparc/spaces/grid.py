@@ -7,8 +7,8 @@ import numpy as np
 from nibabel import orientations
 from nibabel.affines import apply_affine, voxel_sizes
 
-from ..dataset.images import Image, read_volume
-from ..methods.graph import voxel_edges
+from bids_mrfparc.formats.images import Image, read_volume
+from bids_mrfparc.methods.graph import voxel_edges
 
 TOLERANCE_MM = 0.01
 # Added before rounding, so that a point midway between two voxels does not hang on rounding error.
@@ -43,7 +43,9 @@ class Grid:
         if self.shape != other.shape:
             return False
         corners = np.argwhere(np.ones((2, 2, 2))) * self.shape
-        return np.allclose(apply_affine(self.affine, corners), apply_affine(other.affine, corners), 0, TOLERANCE_MM)
+        return np.allclose(
+            apply_affine(self.affine, corners), apply_affine(other.affine, corners), 0, TOLERANCE_MM
+        )
 
     def orient(self, data: np.ndarray) -> np.ndarray:
         """A view of a file's array in our order."""
@@ -61,7 +63,11 @@ class Grid:
 
     def coordinates(self, nodes: np.ndarray | None = None) -> np.ndarray:
         """(n, 3) RAS mm of the voxels with these flat indices, or of all."""
-        voxels = np.indices(self.shape).reshape(3, -1) if nodes is None else np.unravel_index(nodes, self.shape)
+        voxels = (
+            np.indices(self.shape).reshape(3, -1)
+            if nodes is None
+            else np.unravel_index(nodes, self.shape)
+        )
         return apply_affine(self.affine, np.transpose(voxels))
 
     def position(self, points: np.ndarray) -> np.ndarray:
@@ -97,7 +103,10 @@ class Volume:
     @classmethod
     def read(cls, image: Image) -> "Volume":
         data = read_volume(image)
-        return cls.of(np.nan_to_num(data, posinf=0, neginf=0) if data.dtype.kind == "f" else data, image.affine)
+        return cls.of(
+            np.nan_to_num(data, posinf=0, neginf=0) if data.dtype.kind == "f" else data,
+            image.affine,
+        )
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The value of the voxel that holds each point, or 0."""
@@ -116,9 +125,13 @@ class Volume:
             np.floor(np.arange(size) * mapping[a, a] + mapping[a, 3] + (0.5 + _NUDGE)).astype(int)
             for a, size in enumerate(grid.shape)
         ]
-        inside = [(index >= 0) & (index < size) for index, size in zip(axes, self.grid.shape, strict=True)]
+        inside = [
+            (index >= 0) & (index < size) for index, size in zip(axes, self.grid.shape, strict=True)
+        ]
         result = np.zeros(grid.shape, self.data.dtype)
-        result[np.ix_(*inside)] = self.data[np.ix_(*(index[ok] for index, ok in zip(axes, inside, strict=True)))]
+        result[np.ix_(*inside)] = self.data[
+            np.ix_(*(index[ok] for index, ok in zip(axes, inside, strict=True)))
+        ]
         return result
 
 

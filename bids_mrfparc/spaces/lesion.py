@@ -11,8 +11,9 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..errors import refusal
-from ..settings import LesionOptions
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.settings import LesionOptions
+
 from .grid import Grid, Volume, bounding_box
 from .tissue import template_tissue
 from .transforms import PointMap, pull_back
@@ -32,7 +33,10 @@ def place_lesion(
     """The lesion on `grid`, after the transforms that move it there."""
     mask = binarise(values, path, options.labels)
     if not mask.any():
-        log.warning("The lesion mask %s is empty, so the whole brain is treated as healthy tissue.", path.name)
+        log.warning(
+            "The lesion mask %s is empty, so the whole brain is treated as healthy tissue.",
+            path.name,
+        )
         return np.zeros(grid.shape, bool)
     to_mask = pull_back(transforms)
     lesion = _cropped(Volume(mask, values.grid), options.dilate)
@@ -60,11 +64,19 @@ def binarise(values: Volume, path: Path, labels: tuple[int, ...]) -> np.ndarray:
     whole = np.allclose(found, np.rint(found), rtol=0, atol=0.01)
     listed = ", ".join(f"{value:g}" for value in np.unique(np.rint(found))[:12]) or "none"
     content = f"labels {listed}" if whole else f"fractions up to {found.max():.3g}, cut at 0.5"
-    mask = np.isin(np.rint(values.data), labels) if labels else (values.data >= 0.5) | (values.data <= -0.5)
+    mask = (
+        np.isin(np.rint(values.data), labels)
+        if labels
+        else (values.data >= 0.5) | (values.data <= -0.5)
+    )
     if labels and len(found) and not mask.any():
         fix = "Pick from its labels, or leave out --lesion-labels."
-        raise refusal("the lesion mask has none of the --lesion-labels.", fix, mask=path, holds=content)
-    log.info("%s holds %s: %.2f ml of lesion.", path.name, content, mask.sum() * values.grid.voxel_ml)
+        raise refusal(
+            "the lesion mask has none of the --lesion-labels.", fix, mask=path, holds=content
+        )
+    log.info(
+        "%s holds %s: %.2f ml of lesion.", path.name, content, mask.sum() * values.grid.voxel_ml
+    )
     return mask
 
 
@@ -86,10 +98,14 @@ def _check_placement(lesion: Volume, to_mask: PointMap, path: Path) -> None:
         raise refusal(f"the lesion mask covers {covered:.0%} of the brain.", fix, mask=path)
     voxels = np.flatnonzero(lesion.data)
     points = lesion.grid.coordinates(voxels[:: len(voxels) // 5000 + 1])
-    inside = np.isfinite(KDTree(brain).query(points, distance_upper_bound=1.5 * _LATTICE_MM)[0]).mean()
+    inside = np.isfinite(
+        KDTree(brain).query(points, distance_upper_bound=1.5 * _LATTICE_MM)[0]
+    ).mean()
     if inside < _LEAST_IN_BRAIN:
         fix = "Check that it is in the space that its name gives, and that its header is right."
-        raise refusal(f"{1 - inside:.0%} of the lesion mask lies outside the brain.", fix, mask=path)
+        raise refusal(
+            f"{1 - inside:.0%} of the lesion mask lies outside the brain.", fix, mask=path
+        )
 
 
 def _warp(lesion: Volume, to_mask: PointMap, grid: Grid) -> np.ndarray:
@@ -97,7 +113,9 @@ def _warp(lesion: Volume, to_mask: PointMap, grid: Grid) -> np.ndarray:
     centres = to_mask(grid.coordinates())
     reach = 2 * grid.zooms.max() + lesion.grid.zooms.max()
     position, margin = lesion.grid.position(centres), reach / lesion.grid.zooms
-    near = np.flatnonzero(((position > -margin) & (position < lesion.grid.shape + margin)).all(axis=1))
+    near = np.flatnonzero(
+        ((position > -margin) & (position < lesion.grid.shape + margin)).all(axis=1)
+    )
     points = grid.coordinates(near)
 
     hit, seen = np.zeros(len(near), bool), np.zeros(lesion.data.size + 1, bool)

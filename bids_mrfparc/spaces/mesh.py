@@ -10,9 +10,10 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial import KDTree
 
-from ..dataset.surfaces import MESHES
-from ..errors import refusal
-from ..methods.graph import edges_among
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.surfaces import MESHES
+from bids_mrfparc.methods.graph import edges_among
+
 from .grid import Grid, Volume
 from .templates import BUNDLED, FETCH_FIX, fetched
 
@@ -84,7 +85,9 @@ class Surface:
         """On a grid, the voxels within RIBBON_MM of the surface get values."""
         if isinstance(grid, Mesh):
             return self.data if grid.shape == self.grid.shape else self.at(grid.coordinates())
-        return np.append(self.data, self.data.dtype.type(0))[_nearest_vertices(self.grid.name, grid)]
+        return np.append(self.data, self.data.dtype.type(0))[
+            _nearest_vertices(self.grid.name, grid)
+        ]
 
     def as_volume(self) -> Volume:
         return Volume(self.on(SUPPORT), SUPPORT)
@@ -110,9 +113,15 @@ def surface_files(name: str) -> list[list[Path]]:
         folder = Path(spec.origin).parent / "datasets" / "data" / "fsaverage5"
         return [[folder / f"{kind}_{side}.gii.gz" for kind in kinds] for side in ("left", "right")]
     query = {"density": DENSITIES[name], "extension": ".surf.gii"}
-    files = [[path for kind in kinds for path in fetched("fsaverage", kind, hemi=side, **query)[:1]] for side in "LR"]
+    files = [
+        [path for kind in kinds for path in fetched("fsaverage", kind, hemi=side, **query)[:1]]
+        for side in "LR"
+    ]
     if sum(map(len, files)) < 4:
-        raise refusal(f"the mesh of {name} has not been fetched.", FETCH_FIX + " fsaverage5 and fsLR need no download.")
+        raise refusal(
+            f"the mesh of {name} has not been fetched.",
+            FETCH_FIX + " fsaverage5 and fsLR need no download.",
+        )
     return files
 
 
@@ -120,10 +129,18 @@ def surface_files(name: str) -> list[list[Path]]:
 def _geometry(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points, the edges, and each vertex's size."""
     if name == "fsLR":
-        points, faces = bundled_surfaces()["midthickness"].astype(float), bundled_surfaces()["faces"].astype(int)
+        points, faces = (
+            bundled_surfaces()["midthickness"].astype(float),
+            bundled_surfaces()["faces"].astype(int),
+        )
     else:
-        sides = [[nib.load(path).agg_data(("pointset", "triangle")) for path in pair] for pair in surface_files(name)]
-        points = apply_affine(MNI305_TO_MNI152, np.vstack([(white[0] + pial[0]) / 2 for white, pial in sides]))
+        sides = [
+            [nib.load(path).agg_data(("pointset", "triangle")) for path in pair]
+            for pair in surface_files(name)
+        ]
+        points = apply_affine(
+            MNI305_TO_MNI152, np.vstack([(white[0] + pial[0]) / 2 for white, pial in sides])
+        )
         faces = np.vstack([sides[0][0][1], sides[1][0][1] + len(points) // 2]).astype(int)
     # The sign of x must give the hemisphere, though the medial walls touch.
     left, right = np.split(points[:, 0], 2)
@@ -133,7 +150,11 @@ def _geometry(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     edges = np.column_stack(np.divmod(np.unique(pairs @ [len(points), 1]), len(points)))
     a, b, c = points[faces.T]
     areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
-    return points, edges, np.bincount(faces.ravel(), np.repeat(areas / 3, 3), len(points)) * THICKNESS_MM / 1000
+    return (
+        points,
+        edges,
+        np.bincount(faces.ravel(), np.repeat(areas / 3, 3), len(points)) * THICKNESS_MM / 1000,
+    )
 
 
 _NEAREST: dict[tuple[str, tuple[int, ...], bytes], np.ndarray] = {}
@@ -142,6 +163,8 @@ _NEAREST: dict[tuple[str, tuple[int, ...], bytes], np.ndarray] = {}
 def _nearest_vertices(name: str, grid: Grid) -> np.ndarray:
     """For each voxel; one past the last vertex where none is near."""
     if (key := (name, grid.shape, grid.affine.tobytes())) not in _NEAREST:
-        found = KDTree(_geometry(name)[0]).query(grid.coordinates(), distance_upper_bound=RIBBON_MM)[1]
+        found = KDTree(_geometry(name)[0]).query(
+            grid.coordinates(), distance_upper_bound=RIBBON_MM
+        )[1]
         _NEAREST[key] = found.reshape(grid.shape)
     return _NEAREST[key]

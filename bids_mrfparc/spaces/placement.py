@@ -5,12 +5,13 @@ import logging
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..dataset.surfaces import MESHES, read_surface_labels
-from ..errors import refusal
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.surfaces import MESHES, read_surface_labels
+
 from .atlas import BUNDLED_ATLASES, Atlas, read_labels, resample_atlas
 from .domain import Domain
 from .mesh import DENSITIES, Mesh, bundled_surfaces
-from .templates import Route, fetched
+from .templates import TemplateMapping, fetched
 from .transforms import pull_back
 
 log = logging.getLogger(__name__)
@@ -18,9 +19,9 @@ log = logging.getLogger(__name__)
 _REACH_MM = 3.0
 
 
-def place_atlas(atlas: Atlas, route: Route, domain: Domain) -> np.ndarray:
+def place_atlas(atlas: Atlas, mapping: TemplateMapping, domain: Domain) -> np.ndarray:
     if not isinstance(domain, Mesh):
-        return resample_atlas(atlas.path, route, domain)
+        return resample_atlas(atlas.path, mapping, domain)
     if atlas.n_vertices:
         check_mesh(atlas, domain)
         # The first vertices of a fine fsaverage mesh are those of the coarser ones.
@@ -28,13 +29,18 @@ def place_atlas(atlas: Atlas, route: Route, domain: Domain) -> np.ndarray:
     if atlas.name in BUNDLED_ATLASES:
         if domain.name == "fsLR":
             return bundled_surfaces()[atlas.name.lower()].astype(np.int32)
-        files = fetched("fsaverage", "dseg", atlas="Yeo2011", density=DENSITIES[domain.name], hemi="L")
+        files = fetched(
+            "fsaverage", "dseg", atlas="Yeo2011", density=DENSITIES[domain.name], hemi="L"
+        )
         if own := [path for path in files if f"_seg-{BUNDLED_ATLASES[atlas.name]}_" in path.name]:
             return read_surface_labels(own[0])[0]
-    log.warning("The atlas was sampled from its volume onto %s, so its borders can be a few mm off.", domain.name)
+    log.warning(
+        "The atlas was sampled from its volume onto %s, so its borders can be a few mm off.",
+        domain.name,
+    )
     volume = read_labels(atlas.path)
     voxels = np.flatnonzero(volume.data)
-    points = pull_back([route.transform] if route.transform else [])(domain.coordinates())
+    points = pull_back([mapping.transform] if mapping.transform else [])(domain.coordinates())
     reach = _REACH_MM + volume.grid.zooms.max() / 2
     nearest = KDTree(volume.grid.coordinates(voxels)).query(points, distance_upper_bound=reach)[1]
     return np.append(volume.data.flat[voxels], 0)[nearest].astype(np.int32)

@@ -38,18 +38,24 @@ class Pair:
     moving_mask: np.ndarray | None = None
 
 
-def register_linear(pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int) -> np.ndarray:
+def register_linear(
+    pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int
+) -> np.ndarray:
     """The matrix that maps RAS points of the fixed image to the moving one."""
     with TemporaryDirectory(prefix="mrfparc-") as folder:
         _run(Path(folder), pair, stages, start, seed, composite=False)
         return ITKLinearTransform.from_filename(Path(folder, "out0GenericAffine.mat")).to_ras()
 
 
-def register_warp(pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int) -> tuple[bytes, bytes]:
+def register_warp(
+    pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int
+) -> tuple[bytes, bytes]:
     """The content of two ITK .h5 files: one moves the moving image onto the fixed one, the other back."""
     with TemporaryDirectory(prefix="mrfparc-") as folder:
         _run(Path(folder), pair, stages, start, seed, composite=True)
-        return Path(folder, "outComposite.h5").read_bytes(), Path(folder, "outInverseComposite.h5").read_bytes()
+        return Path(folder, "outComposite.h5").read_bytes(), Path(
+            folder, "outInverseComposite.h5"
+        ).read_bytes()
 
 
 def shift_between(fixed: Volume, moving: Volume) -> np.ndarray:
@@ -62,13 +68,17 @@ def centre_of_mass(volume: Volume) -> np.ndarray:
     return np.average(volume.grid.coordinates(nodes), axis=0, weights=volume.data.flat[nodes])
 
 
-def _run(folder: Path, pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int, composite: bool) -> None:
+def _run(
+    folder: Path, pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int, composite: bool
+) -> None:
     import ants
 
     def save(name: str, data: np.ndarray | None, like: Volume) -> str:
         if data is None or (data.dtype == bool and data.all()):
             return "NA"
-        nib.Nifti1Image(data.astype(np.float32), like.grid.affine).to_filename(folder / f"{name}.nii")
+        nib.Nifti1Image(data.astype(np.float32), like.grid.affine).to_filename(
+            folder / f"{name}.nii"
+        )
         return str(folder / f"{name}.nii")
 
     images = f"{save('fixed', pair.fixed.data, pair.fixed)},{save('moving', pair.moving.data, pair.moving)}"
@@ -77,8 +87,16 @@ def _run(folder: Path, pair: Pair, stages: Sequence[Stage], start: np.ndarray, s
     arguments = ["--dimensionality", "3", "--float", "1", "--collapse-output-transforms", "1"]
     arguments += ["--random-seed", str(seed % (2**31 - 1) + 1)]  # To ANTs, 0 means the clock.
     arguments += ["--initial-moving-transform", str(folder / "start.mat"), "--masks", f"[{masks}]"]
-    arguments += ["--output", str(folder / "out"), "--write-composite-transform", str(int(composite))]
-    arguments += ["--winsorize-image-intensities", "[0.001,0.999]"]  # A bright vessel must not fill the histogram.
+    arguments += [
+        "--output",
+        str(folder / "out"),
+        "--write-composite-transform",
+        str(int(composite)),
+    ]
+    arguments += [
+        "--winsorize-image-intensities",
+        "[0.001,0.999]",
+    ]  # A bright vessel must not fill the histogram.
     for stage in stages:
         arguments += ["--transform", stage.transform, "--metric", stage.metric.format(images)]
         arguments += ["--convergence", f"[{stage.iterations},{stage.tolerance},8]"]

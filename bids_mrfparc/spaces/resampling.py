@@ -12,7 +12,9 @@ from .transforms import PointMap
 _CHUNK = 2**19
 
 
-def box_grid(low: Sequence[float] | np.ndarray, high: Sequence[float] | np.ndarray, mm: float) -> Grid:
+def box_grid(
+    low: Sequence[float] | np.ndarray, high: Sequence[float] | np.ndarray, mm: float
+) -> Grid:
     """Cubic voxels along the world's axes, from one corner to the other."""
     shape = np.floor(np.subtract(high, low) / mm + 1e-3).astype(int) + 1
     return Grid.of(tuple(shape), from_matvec(mm * np.eye(3), low))
@@ -27,8 +29,13 @@ def grid_around(mask: Volume, mm: float, margin_mm: float) -> Grid:
 def crop(volume: Volume, mask: np.ndarray, margin_mm: float) -> Volume:
     """The part of a volume around a mask, on the same voxels."""
     margins = np.ceil(margin_mm / volume.grid.zooms).astype(int)
-    box = tuple(slice(max(0, s.start - m), s.stop + m) for s, m in zip(bounding_box(mask), margins, strict=True))
-    return Volume.of(volume.data[box], volume.grid.affine @ from_matvec(np.eye(3), [side.start for side in box]))
+    box = tuple(
+        slice(max(0, s.start - m), s.stop + m)
+        for s, m in zip(bounding_box(mask), margins, strict=True)
+    )
+    return Volume.of(
+        volume.data[box], volume.grid.affine @ from_matvec(np.eye(3), [side.start for side in box])
+    )
 
 
 def moved(volume: Volume, matrix: np.ndarray) -> Volume:
@@ -45,11 +52,19 @@ def chunks(indices: np.ndarray) -> Iterator[np.ndarray]:
     return (indices[start : start + _CHUNK] for start in range(0, len(indices), _CHUNK))
 
 
-def sample(volume: Volume, points: np.ndarray, order: int = 1, outside: float | None = 0.0) -> np.ndarray:
+def sample(
+    volume: Volume, points: np.ndarray, order: int = 1, outside: float | None = 0.0
+) -> np.ndarray:
     """Values at (n, 3) points in mm. Beyond the volume they are `outside`, or the edge's if that is None."""
     data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
-    values = ndimage.map_coordinates(data, volume.grid.position(points).T, np.float32, order, mode="nearest")
-    return values if outside is None else np.where(within(volume.grid, points), values, np.float32(outside))
+    values = ndimage.map_coordinates(
+        data, volume.grid.position(points).T, np.float32, order, mode="nearest"
+    )
+    return (
+        values
+        if outside is None
+        else np.where(within(volume.grid, points), values, np.float32(outside))
+    )
 
 
 def within(grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -64,7 +79,11 @@ def seen(source: Grid, grid: Grid, to_source: PointMap | None = None) -> np.ndar
 
 
 def resample(
-    volume: Volume, grid: Grid, to_volume: PointMap | None = None, order: int = 1, outside: float | None = 0.0
+    volume: Volume,
+    grid: Grid,
+    to_volume: PointMap | None = None,
+    order: int = 1,
+    outside: float | None = 0.0,
 ) -> Volume:
     """`to_volume` maps the grid's points into the volume. A linear result is smoothed first, not to alias."""
     sigma = np.sqrt(np.maximum((grid.zooms.min() / volume.grid.zooms) ** 2 - 1, 0)) / 2.355
@@ -73,7 +92,10 @@ def resample(
     if to_volume is None and outside is None:
         mapping = np.linalg.inv(volume.grid.affine) @ grid.affine
         data = volume.data.astype(np.float32)
-        return Volume(ndimage.affine_transform(data, mapping, 0, grid.shape, order=order, mode="nearest"), grid)
+        return Volume(
+            ndimage.affine_transform(data, mapping, 0, grid.shape, order=order, mode="nearest"),
+            grid,
+        )
     values = np.empty(np.prod(grid.shape), np.float32)
     for nodes in chunks(np.arange(len(values))):
         points = grid.coordinates(nodes)

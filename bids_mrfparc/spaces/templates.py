@@ -9,19 +9,21 @@ from typing import Any
 
 from platformdirs import user_cache_dir
 
-from ..errors import refusal
+from bids_mrfparc.errors import refusal
 
 log = logging.getLogger(__name__)
 
 BUNDLED = Path(__file__).parents[1] / "data"
 BUNDLED_SPACE = "MNI152NLin6Asym"
-FETCH_FIX = "Run bids-mrfparc-fetch once, on a machine with a network and with the same TEMPLATEFLOW_HOME."
+FETCH_FIX = (
+    "Run bids-mrfparc-fetch once, on a machine with a network and with the same TEMPLATEFLOW_HOME."
+)
 # Templates of adult size that lie within a few mm of each other.
 _ALIGNED = ("MNI152", "MNIPediatricAsym", "MNIColin27")
 
 
 @dataclass(frozen=True)
-class Route:
+class TemplateMapping:
     """How an image gets from one template to another."""
 
     source: str
@@ -36,15 +38,25 @@ class Route:
 
 
 def reachable(source: str, target: str) -> bool:
-    return source == target or (_is_aligned(source) and _is_aligned(target)) or bool(_transform(source, target))
+    return (
+        source == target
+        or (_is_aligned(source) and _is_aligned(target))
+        or bool(_transform(source, target))
+    )
 
 
-def find_route(source: str, target: str, what: str, path: Path, points: bool = False) -> Route:
+def find_mapping(
+    source: str, target: str, what: str, path: Path, points: bool = False
+) -> TemplateMapping:
     """TemplateFlow's transform if it is on disk. Otherwise world coordinates, with a warning.
 
     To move `points`, it is the transform that would move an image the other way.
     """
-    transform = None if source == target else _transform(*((target, source) if points else (source, target)))
+    transform = (
+        None
+        if source == target
+        else _transform(*((target, source) if points else (source, target)))
+    )
     if source != target and transform is None:
         if not (_is_aligned(source) and _is_aligned(target)):
             raise refusal(
@@ -60,7 +72,7 @@ def find_route(source: str, target: str, what: str, path: Path, points: bool = F
             source,
             target,
         )
-    return Route(source, target, transform)
+    return TemplateMapping(source, target, transform)
 
 
 def templateflow_home() -> Path:

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dataset.images import open_volume
+from bids_mrfparc.formats.images import open_volume
+
 from .grid import Grid, Volume
 from .templates import BUNDLED, BUNDLED_SPACE
 
@@ -27,9 +28,13 @@ def tissue_classes(grid: Grid, probabilities: tuple[Path, ...] = ()) -> np.ndarr
         from scipy.ndimage import distance_transform_edt
 
         classes = np.minimum(classes, BRAIN)
-        deep = distance_transform_edt(classes, grid.zooms) > 15  # CSF at the surface borders on cortex.
+        deep = (
+            distance_transform_edt(classes, grid.zooms) > 15
+        )  # CSF at the surface borders on cortex.
         for tissue, path in zip((WHITE, CSF), probabilities, strict=True):
             volume = Volume.read(open_volume(path))
-            core = distance_transform_edt(volume.data > _CERTAIN * volume.data.max(), volume.grid.zooms)
+            core = distance_transform_edt(
+                volume.data > _CERTAIN * volume.data.max(), volume.grid.zooms
+            )
             classes[Volume(core > _EROSION_MM, volume.grid).on(grid) & deep] = tissue
     return classes

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from nibabel.affines import apply_affine
 
-from ..dataset.text import open_input
-from ..errors import refusal
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.text import open_input
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 
@@ -68,5 +68,7 @@ def _displace(field: np.ndarray, to_voxels: np.ndarray, points: np.ndarray) -> n
 
     position = apply_affine(to_voxels, points).T
     inside = ((position.T >= -0.5) & (np.array(field.shape[:3]) - 0.5 > position.T)).all(axis=1)
-    shift = [map_coordinates(field[..., axis], position, order=1, mode="nearest") for axis in range(3)]
+    shift = [
+        map_coordinates(field[..., axis], position, order=1, mode="nearest") for axis in range(3)
+    ]
     return points + np.nan_to_num(np.transpose(shift)) * inside[:, None]

@@ -13,7 +13,7 @@ from bids_mrfparc.cli.fetch import main
 from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.catalogue import SCHAEFER
 from bids_mrfparc.spaces.mesh import surface_files
-from bids_mrfparc.spaces.templates import fetched, find_route
+from bids_mrfparc.spaces.templates import fetched, find_mapping
 from tests.study import SPACE, patient
 
 OTHER = "MNI152NLin2009cAsym"
@@ -31,7 +31,10 @@ def content(name):
         for n in (7, 17):
             archive.writestr(f"{folder}/Yeo2011_{n}Networks_ColorLUT.txt", table)
             for mask in ("", "_LiberalMask"):
-                archive.writestr(f"{folder}/Yeo2011_{n}Networks_MNI152_FreeSurferConformed1mm{mask}.nii.gz", image)
+                archive.writestr(
+                    f"{folder}/Yeo2011_{n}Networks_MNI152_FreeSurferConformed1mm{mask}.nii.gz",
+                    image,
+                )
     return stream.getvalue()
 
 
@@ -83,10 +86,15 @@ def test_a_broken_fetch_is_resumed_and_then_serves_every_use(study, home, capsys
     assert first[1] in second
     assert len(second) == len(set(second))
 
-    assert all(find_route(a, b, "atlas", home).transform for a, b in ((SPACE, OTHER), (OTHER, SPACE)))
+    assert all(
+        find_mapping(a, b, "atlas", home).transform for a, b in ((SPACE, OTHER), (OTHER, SPACE))
+    )
     assert fetched(OTHER, "probseg", label="CSF")
     assert all(fetched(space, suffix) for space in (SPACE, OTHER) for suffix in ("T1w", "mask"))
-    assert all(len(fetched("fsaverage", "dseg", atlas="Yeo2011", density=d)) == 4 for d in ("10k", "41k", "164k"))
+    assert all(
+        len(fetched("fsaverage", "dseg", atlas="Yeo2011", density=d)) == 4
+        for d in ("10k", "41k", "164k")
+    )
     assert all(len(surface_files(name)) == 2 for name in ("fsaverage6", "fsaverage"))
     assert all(open_atlas(name).motor for name in SCHAEFER)
     outcome = study.run("--atlas", "Yeo17FreeSurfer", "--methods", "atlas").ok()

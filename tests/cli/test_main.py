@@ -9,7 +9,9 @@ from tests.study import BIN, SPACE, read, run, write
 
 
 def test_an_unknown_participant_lists_the_choices(study):
-    study.add_patient("02").run("--participant-label", "3").refused("no participant 3", "01, 02", code=2)
+    study.add_patient("02").run("--participant-label", "3").refused(
+        "no participant 3", "01, 02", code=2
+    )
 
 
 def test_the_output_may_not_be_an_input(study):
@@ -29,21 +31,41 @@ def test_results_inside_the_dataset_are_not_taken_for_input(study):
 
 @pytest.mark.parametrize(
     "flags",
-    [["--beta", "nan"], ["--bandpass", 0.1, 0.01], ["--neighbors", 7], ["--mem", "lots"], ["--reports-only"]],
+    [
+        ["--beta", "nan"],
+        ["--bandpass", 0.1, 0.01],
+        ["--neighbors", 7],
+        ["--mem", "lots"],
+        ["--reports-only"],
+    ],
 )
 def test_a_wrong_option_is_a_usage_error(study, flags):
     study.run(*flags).refused(flags[0], code=2)
 
 
 def test_habitual_flags_and_underscores_are_accepted(study):
-    flags = "--notrack", "--skip_bids_validation", "--participant_label", "01", "--n_cpus", 2, "--mem-mb", 4000
+    flags = (
+        "--notrack",
+        "--skip_bids_validation",
+        "--participant_label",
+        "01",
+        "--n_cpus",
+        2,
+        "--mem-mb",
+        4000,
+    )
     assert "1 of 1 participants ready" in study.run(*flags, "--dry-run").ok().log
 
 
 def test_a_dry_run_lists_what_would_be_used_and_writes_nothing(empty):
     empty.add_patient(motor=1.5).add_run(space="MNI152NLin2009cAsym")
     log = empty.run("--dry-run").ok().log
-    for pattern in (f"*rest*{SPACE}*bold.nii.gz", "*rest*confounds*.tsv", "*_events.tsv", "*label-L_mask.nii.gz"):
+    for pattern in (
+        f"*rest*{SPACE}*bold.nii.gz",
+        "*rest*confounds*.tsv",
+        "*_events.tsv",
+        "*label-L_mask.nii.gz",
+    ):
         assert str(empty.one(pattern)) in log
     assert "Skipped sub-01_task-rest_space-MNI152NLin2009cAsym" in log
     assert not empty.out.exists()
@@ -68,7 +90,9 @@ def test_a_terminal_gets_a_bar_and_a_log_plain_lines(study, clean):
     assert "sub-01: done" in clean.log
     ours, theirs = pty.openpty()
     command = [BIN / "bids-mrfparc", study.root, study.out, "participant", "--no-report"]
-    with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=os.environ | {"TERM": "xterm"}) as job:
+    with subprocess.Popen(
+        command, stdout=theirs, stderr=theirs, env=os.environ | {"TERM": "xterm"}
+    ) as job:
         os.close(theirs)
         shown = b""
         with suppress(OSError):  # Linux ends a terminal's output with an error.

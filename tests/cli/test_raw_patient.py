@@ -18,8 +18,23 @@ pytest.importorskip("brainextractor")
 # One worker, so that the patient is preprocessed once.
 
 MARKER, LESION = np.array([-40, -20, 40]), np.array([40, -30, 44])
-T1W, FLAIR, BOLD = rigid([20, -10, 30], [12, 0, -4]), rigid([28, -4, 22], [4, 3, 0]), rigid([-6, 8, 0], [-5, 2, 3])
-OPTIONS = ["participant", "--min-time", "0", "--denoise", "none", "--bandpass", "0", "0", "--fd-thresh", "0"]
+T1W, FLAIR, BOLD = (
+    rigid([20, -10, 30], [12, 0, -4]),
+    rigid([28, -4, 22], [4, 3, 0]),
+    rigid([-6, 8, 0], [-5, 2, 3]),
+)
+OPTIONS = [
+    "participant",
+    "--min-time",
+    "0",
+    "--denoise",
+    "none",
+    "--bandpass",
+    "0",
+    "0",
+    "--fd-thresh",
+    "0",
+]
 OPTIONS += ["--methods", "atlas", "--nprocs", "1"]
 N_VOLUMES, JERK = 16, 10
 
@@ -40,11 +55,21 @@ def patient(tmp_path_factory):
     save(anat / "sub-01_label-lesion_roi.nii.gz", drawn, image.grid.affine, "LAS")
 
     image = scan(Volume(epi.data + 1500 * ball(epi.grid, MARKER, 8), epi.grid), BOLD)
-    series = np.stack([image.data] * JERK + [shaken(image, rigid([2, 0, 0], [0, 0, 0]))] * (N_VOLUMES - JERK), axis=-1)
+    series = np.stack(
+        [image.data] * JERK + [shaken(image, rigid([2, 0, 0], [0, 0, 0]))] * (N_VOLUMES - JERK),
+        axis=-1,
+    )
     series += rng.normal(0, 5, series.shape).astype(np.float32)
     series[..., 0] *= 1.3
     times = np.linspace(0, 1.8, series.shape[2]).tolist()
-    save(func / "sub-01_task-rest_bold.nii.gz", series, image.grid.affine, "LPI", RepetitionTime=2, SliceTiming=times)
+    save(
+        func / "sub-01_task-rest_bold.nii.gz",
+        series,
+        image.grid.affine,
+        "LPI",
+        RepetitionTime=2,
+        SliceTiming=times,
+    )
     (bids / "dataset_description.json").write_text('{"Name": "Phantom", "BIDSVersion": "1.11.0"}')
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPLATEFLOW_HOME", str(root / "templateflow"))
@@ -65,7 +90,10 @@ def test_a_lesion_drawn_on_the_flair_lands_on_the_right_in_the_template(patient)
 
 def test_the_native_labels_are_on_the_t1w_grid_with_the_lesion_empty(patient):
     bids, out = patient
-    t1w, image = nib.load(only(bids, "*_T1w.nii.gz")), nib.load(only(out / "sub-01", "*_space-T1w_*atlas_dseg.nii.gz"))
+    t1w, image = (
+        nib.load(only(bids, "*_T1w.nii.gz")),
+        nib.load(only(out / "sub-01", "*_space-T1w_*atlas_dseg.nii.gz")),
+    )
     assert image.shape == t1w.shape and np.allclose(image.affine, t1w.affine, atol=1e-3)
     native, template = (
         load(out / "sub-01", "*_space-T1w_*atlas_dseg.nii.gz"),
@@ -93,7 +121,10 @@ def test_the_confounds_hold_the_movement_and_the_unsteady_volume(patient):
 
 def test_the_sidecar_gives_the_fit_and_the_time_of_the_slices(patient):
     sidecar = json.loads(only(patient[1], "*_desc-preproc_bold.json").read_text())
-    assert sidecar["StartTime"] == pytest.approx(0.9) and sidecar["RegistrationFit"]["EdgeAgreement"] > 0.5
+    assert (
+        sidecar["StartTime"] == pytest.approx(0.9)
+        and sidecar["RegistrationFit"]["EdgeAgreement"] > 0.5
+    )
 
 
 def test_the_report_shows_each_step_and_the_limits(patient):
@@ -114,7 +145,9 @@ def test_a_second_run_reuses_the_preprocessing(patient):
     ("changed", "redone"),
     [("*_roi.nii.gz", 3), ("*_T1w.nii.gz", 3), ("*_FLAIR.nii.gz", 3), ("*_bold.nii.gz", 1)],
 )
-def test_a_changed_input_is_never_served_from_the_old_result(patient, tmp_path, capsys, changed, redone):
+def test_a_changed_input_is_never_served_from_the_old_result(
+    patient, tmp_path, capsys, changed, redone
+):
     bids, out = shutil.copytree(patient[0], tmp_path / "bids"), patient[1]
     image = nib.load(path := only(bids, changed))
     nib.Nifti1Image(np.roll(np.asarray(image.dataobj), 1, axis=0), image.affine).to_filename(path)

@@ -49,7 +49,11 @@ def test_the_jobs_share_counts_and_not_the_hosts(tmp_path, monkeypatch, files, v
         ("plugin: SLURM", None, "needs --work-dir"),
         ("plugin: SLURM", "my work", "without spaces"),
         ("plugin: [", "work", "not valid YAML"),
-        ("{plugin: MultiProc, plugin_args: {n_procs: many}}", "work", "n_procs in the plugin file is 'many'"),
+        (
+            "{plugin: MultiProc, plugin_args: {n_procs: many}}",
+            "work",
+            "n_procs in the plugin file is 'many'",
+        ),
     ],
 )
 def test_a_plugin_that_cannot_work_is_a_usage_error(study, tmp_path, plugin, work, words):

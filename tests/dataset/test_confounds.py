@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bids_mrfparc.settings import STRATEGIES
-from tests.study import N_VOLUMES, read, said, save, scan, write
+from tests.study import N_VOLUMES, messages, read, save, scan, write
 
 SAMPLES = [
     "no_nonsteady_desc-confounds_regressors",
@@ -21,7 +21,10 @@ def change_table(study, change=lambda table: table, **columns):
 
 
 def noise(prefix, count):
-    return {f"{prefix}_comp_cor_{i:02d}": np.random.default_rng(i).random(N_VOLUMES) for i in range(count)}
+    return {
+        f"{prefix}_comp_cor_{i:02d}": np.random.default_rng(i).random(N_VOLUMES)
+        for i in range(count)
+    }
 
 
 def components(study):
@@ -32,11 +35,16 @@ def test_components_follow_the_masks_in_the_sidecar(study):
     path = change_table(study, **noise("a", 12))
     assert components(study) == [f"a_comp_cor_0{i}" for i in range(5)]
     write(
-        path.with_suffix(".json"), {f"a_comp_cor_{i:02d}": {"Mask": "CSF" if i < 6 else "combined"} for i in range(12)}
+        path.with_suffix(".json"),
+        {f"a_comp_cor_{i:02d}": {"Mask": "CSF" if i < 6 else "combined"} for i in range(12)},
     )
     path.rename(path.with_name(path.name.replace("timeseries", "regressors")))
-    (sidecar := path.with_suffix(".json")).rename(sidecar.with_name(sidecar.name.replace("timeseries", "regressors")))
-    used = study.run("--methods", "atlas").ok().json("*desc-atlas_dseg.json")["Runs"][0]["Regressors"]
+    (sidecar := path.with_suffix(".json")).rename(
+        sidecar.with_name(sidecar.name.replace("timeseries", "regressors"))
+    )
+    used = (
+        study.run("--methods", "atlas").ok().json("*desc-atlas_dseg.json")["Runs"][0]["Regressors"]
+    )
     assert used[6:] == [f"a_comp_cor_{i:02d}" for i in range(6, 11)]
 
 
@@ -48,7 +56,7 @@ def test_white_matter_and_csf_components_start_at_zero(study):
 def test_fewer_components_and_no_cosines_are_used_and_told(study):
     change_table(study, **noise("a", 2))
     assert len(components(study)) == 2
-    told = said(study.plan("--bandpass", 0, 0.1))
+    told = messages(study.plan("--bandpass", 0, 0.1))
     assert "only 2 of 5 CompCor components" in told
     assert "no cosine columns" in told
 
@@ -76,8 +84,12 @@ def test_a_table_of_another_length_is_refused_with_both_numbers(study):
 
 def test_non_steady_volumes_go_and_events_still_line_up(empty):
     empty.add_run("sub-01_task-motor", task_percent=3)
-    empty.change_bold(lambda bold: bold * np.where(np.arange(N_VOLUMES) < 7, 1.5, 1).astype(np.float32))
-    change_table(empty, **{f"non_steady_state_outlier{i:02d}": np.eye(N_VOLUMES)[i] for i in range(7)})
+    empty.change_bold(
+        lambda bold: bold * np.where(np.arange(N_VOLUMES) < 7, 1.5, 1).astype(np.float32)
+    )
+    change_table(
+        empty, **{f"non_steady_state_outlier{i:02d}": np.eye(N_VOLUMES)[i] for i in range(7)}
+    )
     outcome = empty.run("--analyses", "networks", "--methods", "atlas").ok()
     assert outcome.json()["Runs"][0]["DummyScans"] == 7
     # Seven volumes are half a cycle of the task: a shift by them would leave no positive response.
@@ -93,7 +105,7 @@ def test_a_run_that_is_mostly_censored_is_skipped(study):
 
 
 def test_too_little_data_is_warned_of_and_then_refused(study):
-    assert "less reliable" in said(study.plan("--dummy-scans", 30))
+    assert "less reliable" in messages(study.plan("--dummy-scans", 30))
     study.run("--dummy-scans", 110).refused("s of data are left", "--min-time")
     study.run("--denoise", "36p", "--bandpass", 0.01, 0.07).refused("degrees of freedom")
 
@@ -106,7 +118,12 @@ def test_real_tables_work_or_are_too_short(study, real_data, sample, strategy):
         shutil.copyfile(source, target.with_suffix(source.suffix))
     table = read(target)
     image = nib.load(bold := study.one("*_bold.nii.gz"))
-    save(bold, nib.Nifti1Image(scan().bold.take(np.arange(len(table)), 3, mode="wrap"), None, image.header))
+    save(
+        bold,
+        nib.Nifti1Image(
+            scan().bold.take(np.arange(len(table)), 3, mode="wrap"), None, image.header
+        ),
+    )
     options = "--denoise", strategy, "--min-time", 0, "--bandpass", 0.01, 0, "--fd-thresh", 0
     outcome = study.run(*options, "--methods", "atlas")
     if strategy == "36p" and len(table) < 47:
@@ -114,4 +131,9 @@ def test_real_tables_work_or_are_too_short(study, real_data, sample, strategy):
         return
     used = outcome.ok().json()["Runs"][0]["Regressors"]
     assert set(used) <= set(table)
-    assert len(used) in {"none": [0], "36p": [36], "compcor": range(7, 17), "compcor-gsr": range(8, 18)}[strategy]
+    assert (
+        len(used)
+        in {"none": [0], "36p": [36], "compcor": range(7, 17), "compcor-gsr": range(8, 18)}[
+            strategy
+        ]
+    )

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.study import SPACE, patient, said, save, write
+from tests.study import SPACE, messages, patient, save, write
 
 MNI = f"space-{SPACE}"
 NATIVE = np.array([[1.0, 0, 0, -10], [0, 1, 0, 7], [0, 0, 1, 3], [0, 0, 0, 1]])
@@ -54,10 +54,12 @@ def test_a_missing_mask_is_a_warning_or_an_error(unmasked):
 
 def test_ignore_uses_no_mask_and_says_so(study):
     assert found(study, "--lesion", "ignore") is None
-    assert "ignored" in said(study.plan("--lesion", "ignore"))
+    assert "ignored" in messages(study.plan("--lesion", "ignore"))
 
 
-@pytest.mark.parametrize("name", ["sub-{}_mni.nii.gz", "patient{}_MNI_tumour.nii", "{}/lesion_mni.nii.gz", "{}.nii"])
+@pytest.mark.parametrize(
+    "name", ["sub-{}_mni.nii.gz", "patient{}_MNI_tumour.nii", "{}/lesion_mni.nii.gz", "{}.nii"]
+)
 def test_in_a_lesion_folder_1_never_takes_the_mask_of_10(empty, tmp_path, name):
     empty.add_run("sub-1_task-rest")
     flags = "--lesion-dir", tmp_path / "masks"
@@ -72,7 +74,7 @@ def test_sessions_are_searched_in_order(empty):
     empty.add_run("sub-01_ses-b_task-rest")
     other = empty.add_lesion(f"sub-01_ses-a_{MNI}_label-L_mask")
     assert found(empty) == other
-    assert "from another session" in said(empty.plan())
+    assert "from another session" in messages(empty.plan())
     third = empty.add_lesion(f"sub-01_ses-c_{MNI}_label-L_mask")
     empty.run().refused("several lesion masks fit equally well", other, third)
     for_all = empty.add_lesion(f"sub-01_{MNI}_label-L_mask")
@@ -89,7 +91,9 @@ def test_a_native_mask_with_no_transform_is_refused(unmasked):
 def test_a_native_mask_moves_through_both_transforms(empty):
     empty.add_run("sub-01_ses-a_task-rest")
     empty.add_lesion("sub-01_ses-a_T1w", BLOB, NATIVE)
-    mask = empty.add_lesion("sub-01_ses-a_label-lesion_roi", np.pad([[[1]]], 4).astype(np.uint8), NATIVE)
+    mask = empty.add_lesion(
+        "sub-01_ses-a_label-lesion_roi", np.pad([[[1]]], 4).astype(np.uint8), NATIVE
+    )
     add_transform(empty, "sub-01_ses-b_from-orig_to-T1w", (50, 50, 50))
     add_transform(empty, f"sub-01_from-{SPACE}_to-T1w", (-50, 0, 0))
     chain = [
@@ -98,12 +102,18 @@ def test_a_native_mask_moves_through_both_transforms(empty):
     ]
     outcome = empty.run("--methods", "atlas").ok()
     # The voxel is at (-6, 11, 7). ITK's shifts are in LPS, and lead from the template back to the mask.
-    assert patient().template.grid.coordinates(np.flatnonzero(outcome.lesion())).tolist() == [[-36, 12, 30]]
+    assert patient().template.grid.coordinates(np.flatnonzero(outcome.lesion())).tolist() == [
+        [-36, 12, 30]
+    ]
     sources = outcome.json("*label-L_mask.json")["Sources"]
-    assert [source.rpartition("/")[2] for source in sources] == [path.name for path in (mask, *chain)]
+    assert [source.rpartition("/")[2] for source in sources] == [
+        path.name for path in (mask, *chain)
+    ]
 
 
-@pytest.mark.parametrize("name", ["space-T2w_label-lesion_roi", "FLAIR_label-lesion_roi", "label-lesion_roi"])
+@pytest.mark.parametrize(
+    "name", ["space-T2w_label-lesion_roi", "FLAIR_label-lesion_roi", "label-lesion_roi"]
+)
 def test_a_mask_on_another_contrast_is_not_taken_to_line_up(unmasked, name):
     add_transform(unmasked, f"sub-01_from-T1w_to-{SPACE}")
     unmasked.add_lesion("sub-01_FLAIR", BLOB, NATIVE)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bids_mrfparc.dataset.confounds import MOTION
-from tests.study import SPACE, Study, said, scan, write
+from tests.study import SPACE, Study, messages, scan, write
 from tests.surfaces import gifti_bytes
 
 LISTINGS = {
@@ -35,7 +35,7 @@ def set_header_tr(study, tr, unit="sec"):
 def test_the_sidecars_tr_wins_with_a_warning(study, tr):
     set_header_tr(study, tr)
     assert study.unit().runs[0].tr == 2
-    assert "The sidecar's was used" in said(study.plan())
+    assert "The sidecar's was used" in messages(study.plan())
 
 
 def test_the_tr_is_inherited_from_the_raw_dataset(study):
@@ -44,7 +44,9 @@ def test_the_tr_is_inherited_from_the_raw_dataset(study):
     assert study.unit().runs[0].tr == 2.5
 
 
-@pytest.mark.parametrize(("tr", "unit", "expected"), [(2500, "msec", 2.5), (2000, "sec", None), (0, "sec", None)])
+@pytest.mark.parametrize(
+    ("tr", "unit", "expected"), [(2500, "msec", 2.5), (2000, "sec", None), (0, "sec", None)]
+)
 def test_without_a_sidecar_only_a_plausible_header_counts(study, tr, unit, expected):
     study.one("*_bold.json").unlink()
     set_header_tr(study, tr, unit)
@@ -60,7 +62,11 @@ def test_a_tr_in_milliseconds_is_refused(study):
 
 
 def test_companions_are_matched_by_entities(empty):
-    names = [f"sub-01_ses-a_task-rest_acq-{acq}_dir-{d}_part-mag" for acq in ("mb", "mb2") for d in ("AP", "PA")]
+    names = [
+        f"sub-01_ses-a_task-rest_acq-{acq}_dir-{d}_part-mag"
+        for acq in ("mb", "mb2")
+        for d in ("AP", "PA")
+    ]
     for name in names:
         empty.add_run(name, space=f"{SPACE}_res-2")
     empty.add_run(names[0].replace("mag", "phase"), space=f"{SPACE}_res-2")
@@ -82,12 +88,21 @@ def test_both_spellings_of_a_cohort_are_one_space(empty, space):
 
 
 def test_one_of_several_spaces_and_resolutions_is_picked(empty):
-    for space in ("MNI152NLin2009cAsym_res-2", f"{SPACE}_res-1", f"{SPACE}_res-2", f"{SPACE}_res-native", "T1w"):
+    for space in (
+        "MNI152NLin2009cAsym_res-2",
+        f"{SPACE}_res-1",
+        f"{SPACE}_res-2",
+        f"{SPACE}_res-native",
+        "T1w",
+    ):
         empty.add_run(space=space)
     (run,) = empty.unit().runs
     assert run.bold.pick("space", "res") == {"space": SPACE, "res": "2"}
     assert run.brain_mask.get("res") == "2"
-    assert empty.unit("--space", "MNI152NLin2009cAsym").runs[0].bold.get("space") == "MNI152NLin2009cAsym"
+    assert (
+        empty.unit("--space", "MNI152NLin2009cAsym").runs[0].bold.get("space")
+        == "MNI152NLin2009cAsym"
+    )
 
 
 def test_no_supported_space_lists_what_was_found(empty):
@@ -107,25 +122,37 @@ def test_events_are_inherited_from_the_root(empty):
 
 
 def test_selection_flags_and_the_filter_file(empty, tmp_path):
-    for name in ("ses-a_task-rest_run-01", "ses-a_task-rest_run-02", "ses-b_task-rest", "ses-b_task-story"):
+    for name in (
+        "ses-a_task-rest_run-01",
+        "ses-a_task-rest_run-02",
+        "ses-b_task-rest",
+        "ses-b_task-story",
+    ):
         empty.add_run(f"sub-01_{name}")
 
     def chosen(*flags):
         return [[run.name[7:] for run in unit.runs] for unit in empty.plan(*flags).units]
 
     assert chosen() == [["ses-a_task-rest_run-01", "ses-a_task-rest_run-02"], ["ses-b_task-rest"]]
-    assert chosen("--session-id", "ses-a", "--per_run") == [["ses-a_task-rest_run-01"], ["ses-a_task-rest_run-02"]]
+    assert chosen("--session-id", "ses-a", "--per_run") == [
+        ["ses-a_task-rest_run-01"],
+        ["ses-a_task-rest_run-02"],
+    ]
     assert chosen("-t", "story") == [["ses-b_task-story"]]
     assert chosen("--bids-filter-file", write(tmp_path / "f.json", {"bold": {"run": 2}})) == [
         ["ses-a_task-rest_run-02"]
     ]
-    empty.run("--bids-filter-file", write(tmp_path / "f.json", {"bold": {"rum": 2}})).refused("'rum'", code=2)
+    empty.run("--bids-filter-file", write(tmp_path / "f.json", {"bold": {"rum": 2}})).refused(
+        "'rum'", code=2
+    )
     empty.run("-t", "nothing").refused("tasks: rest, story", code=2)
 
 
 def test_derivatives_may_be_the_dataset_or_lie_elsewhere(study, tmp_path):
     elsewhere = study.preproc.rename(tmp_path / "elsewhere")
-    assert study.unit("-d", f"prep={elsewhere}").runs[0].bold.uri.startswith("bids:prep:sub-01/func/")
+    assert (
+        study.unit("-d", f"prep={elsewhere}").runs[0].bold.uri.startswith("bids:prep:sub-01/func/")
+    )
     raw, study.root = study.root, elsewhere
     assert study.unit("-d", raw).session.lesion
 
@@ -133,7 +160,11 @@ def test_derivatives_may_be_the_dataset_or_lie_elsewhere(study, tmp_path):
 def test_odd_paths_labels_stray_files_and_links_change_nothing(tmp_path, clean):
     study = Study(tmp_path / "étude sub-99_ses-x" / "task-foo_run-3").add_patient("a+b")
     for folder in (study.root, study.one("*_bold.nii.gz").parent):
-        for name in (".DS_Store", "Thumbs.db", f"._sub-a+b_task-rest_space-{SPACE}_desc-preproc_bold.nii.gz"):
+        for name in (
+            ".DS_Store",
+            "Thumbs.db",
+            f"._sub-a+b_task-rest_space-{SPACE}_desc-preproc_bold.nii.gz",
+        ):
             (folder / name).write_bytes(b"\0junk")
     for path in (study.one("sub*_bold.nii.gz"), study.preproc / "sub-a+b"):
         path.symlink_to(path.rename(tmp_path / f"stored{len(path.name)}"))
@@ -145,7 +176,11 @@ def test_odd_paths_labels_stray_files_and_links_change_nothing(tmp_path, clean):
 def test_fmriprep_listings_give_the_right_runs_and_companions(empty, real_data, listing):
     participant, space = LISTINGS[listing]
     lines = (real_data / "samples" / "listings" / f"{listing}_outputs.txt").read_text().split()
-    names = [line.removeprefix("derivatives/fmriprep/") for line in lines if "." in line.rpartition("/")[2]]
+    names = [
+        line.removeprefix("derivatives/fmriprep/")
+        for line in lines
+        if "." in line.rpartition("/")[2]
+    ]
     bold = nib.Nifti1Image(np.ones((2, 2, 2, 160), np.int16), np.eye(4))
     contents = {
         r"_bold\.nii\.gz": gzip.compress(bold.to_bytes()),
@@ -157,12 +192,16 @@ def test_fmriprep_listings_give_the_right_runs_and_companions(empty, real_data, 
             b'Arrays="1"', b'Arrays="160"'
         ),
         r"\.json": b'{"RepetitionTime": 2}',
-        r"confounds.*\.tsv": pd.DataFrame(0, range(160), MOTION).to_csv(sep="\t", index=False).encode(),
+        r"confounds.*\.tsv": pd.DataFrame(0, range(160), MOTION)
+        .to_csv(sep="\t", index=False)
+        .encode(),
     }
     shutil.rmtree(empty.preproc)
     for name in names:
         (path := empty.preproc / name).parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(next((data for end, data in contents.items() if re.search(f"{end}$", name)), b""))
+        path.write_bytes(
+            next((data for end, data in contents.items() if re.search(f"{end}$", name)), b"")
+        )
 
     plan = empty.plan("--per-run", sub=participant)
     assert not plan.faults
@@ -170,12 +209,19 @@ def test_fmriprep_listings_give_the_right_runs_and_companions(empty, real_data, 
     expected = [
         n
         for n in names
-        if re.search(rf"sub-{participant}_.*({space}(_res-2)?_desc-preproc|L_space-{space})_bold.(nii|func)", n)
+        if re.search(
+            rf"sub-{participant}_.*({space}(_res-2)?_desc-preproc|L_space-{space})_bold.(nii|func)",
+            n,
+        )
     ]
     resting = {name.split("/")[1] for name in expected if "task-rest" in name}
-    expected = [name for name in expected if "task-rest" in name or name.split("/")[1] not in resting]
+    expected = [
+        name for name in expected if "task-rest" in name or name.split("/")[1] not in resting
+    ]
     assert sorted(str(run.bold.path.relative_to(empty.preproc)) for run in runs) == sorted(expected)
     for run in runs:
         assert run.confounds_file.path.name.startswith(f"{run.name}_desc-confounds")
         if space.startswith("MNI"):
-            assert run.brain_mask.path.name == run.bold.path.name.replace("preproc_bold", "brain_mask")
+            assert run.brain_mask.path.name == run.bold.path.name.replace(
+                "preproc_bold", "brain_mask"
+            )

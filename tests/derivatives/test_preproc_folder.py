@@ -29,7 +29,9 @@ def test_a_product_that_lost_a_file_is_not_finished(tmp_path):
 
 
 @pytest.mark.parametrize("moves", range(4))
-def test_a_job_killed_while_it_publishes_leaves_nothing_that_passes_for_finished(tmp_path, monkeypatch, moves):
+def test_a_job_killed_while_it_publishes_leaves_nothing_that_passes_for_finished(
+    tmp_path, monkeypatch, moves
+):
     old, replace, allowed = make(tmp_path, "old"), Path.replace, iter(range(moves))
 
     def dying(source, target):
@@ -42,4 +44,6 @@ def test_a_job_killed_while_it_publishes_leaves_nothing_that_passes_for_finished
         make(tmp_path, "new")
     assert not old.finished() and not Product.of(tmp_path, old.entities, "bold", "new").finished()
     left = [path.read_text() for path in (tmp_path / "sub-1" / "func").iterdir()]
-    assert "old" not in left and (tmp_path / old.path(NAMES[0])).exists() == (len(left) == len(NAMES))
+    assert "old" not in left and (tmp_path / old.path(NAMES[0])).exists() == (
+        len(left) == len(NAMES)
+    )

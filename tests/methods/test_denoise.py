@@ -13,22 +13,34 @@ CENSORED = ~np.isin(np.arange(N), [0, 40, 41, 42, 100, 199])
 def data():
     rng = np.random.default_rng(0)
     regressors = rng.standard_normal((N, 6))
-    return 100 + rng.standard_normal((50, N)) + rng.standard_normal((50, 6)) @ regressors.T, regressors
+    return 100 + rng.standard_normal((50, N)) + rng.standard_normal(
+        (50, 6)
+    ) @ regressors.T, regressors
 
 
 @pytest.mark.parametrize("keep", [ALL, CENSORED])
 def test_regression_agrees_with_nilearn(data, keep):
     series, regressors = data
     with_trend = np.column_stack([regressors, np.arange(N)])[keep]
-    expected = signal.clean(series[:, keep].T, confounds=with_trend, detrend=False, standardize="zscore_sample").T
+    expected = signal.clean(
+        series[:, keep].T, confounds=with_trend, detrend=False, standardize="zscore_sample"
+    ).T
     ours = denoise(series, keep, regressors, 2.0, (0, np.inf))
     np.testing.assert_allclose(ours * np.sqrt(1 - 1 / keep.sum()), expected, atol=1e-4)
 
 
 def test_high_pass_agrees_with_nilearns_cosine_filter(data):
     series, regressors = data
-    options = {"filter": "cosine", "high_pass": 0.0105, "t_r": 2.0, "detrend": False, "standardize": "zscore_sample"}
-    expected = signal.clean(series.T, confounds=np.column_stack([regressors, np.arange(N)]), **options).T
+    options = {
+        "filter": "cosine",
+        "high_pass": 0.0105,
+        "t_r": 2.0,
+        "detrend": False,
+        "standardize": "zscore_sample",
+    }
+    expected = signal.clean(
+        series.T, confounds=np.column_stack([regressors, np.arange(N)]), **options
+    ).T
     ours = denoise(series, ALL, regressors, 2.0, (0.0105, np.inf))
     np.testing.assert_allclose(ours * np.sqrt(1 - 1 / N), expected, atol=1e-3)
 

@@ -11,10 +11,15 @@ def test_z_scores_equal_nilearns():
     rng, times = np.random.default_rng(0), 2.0 * np.arange(150)
     keep, task = rng.random(150) > 0.05, glm.responses(motor_events(300), times)
     design = glm.design_matrix(task, rng.standard_normal((150, 6)), times, keep)
-    noise = [signal.lfilter([1], [1, -rho], rng.standard_normal(150)) for rho in np.linspace(-0.5, 0.9, 600)]
+    noise = [
+        signal.lfilter([1], [1, -rho], rng.standard_normal(150))
+        for rho in np.linspace(-0.5, 0.9, 600)
+    ]
     series = (noise + rng.standard_normal((600, 3)) @ task.T + 50).astype(np.float32)
     fit = run_glm(series[:, keep].T.astype(float), design, noise_model="ar1")
-    expected = [compute_contrast(*fit, np.eye(design.shape[1])[i], stat_type="t").z_score() for i in (0, 2)]
+    expected = [
+        compute_contrast(*fit, np.eye(design.shape[1])[i], stat_type="t").z_score() for i in (0, 2)
+    ]
     series[0] = 7
     z = glm.z_scores(series, keep, design, [0, 2])
     np.testing.assert_allclose(z[:, 1:], np.array(expected)[:, 1:], atol=1e-3)

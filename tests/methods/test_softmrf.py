@@ -35,7 +35,10 @@ def test_nearby_networks_are_the_nearest_ones(with_coords):
     if with_coords:
         exact = [KDTree(p.coords[nodes]).query(p.coords)[0] for nodes in members]
     else:
-        exact = [spacing(p.graph, None) * dijkstra(p.graph, indices=nodes, min_only=True) for nodes in members]
+        exact = [
+            spacing(p.graph, None) * dijkstra(p.graph, indices=nodes, min_only=True)
+            for nodes in members
+        ]
     networks, distances = nearby_networks(p.atlas, p.graph, p.coords if with_coords else None)
     np.testing.assert_array_equal(networks[:, 0], p.atlas)
     expected = np.minimum(np.sort(exact, axis=0)[:N_NEARBY].T, REACH_MM)
@@ -51,7 +54,9 @@ def test_the_kernels_match_the_plain_updates():
     prior = dense(networks, -distances / softmrf.DECAY_MM, p.atlas.max() + 1, -np.inf)
     kappa = softmrf.EVIDENCE * effective_length(p.series) ** (1 / 3)
     rate = (softmrf.NEIGHBOURHOOD_MM / 3) ** 2
-    expected = plain.softmrf(p.series, prior, p.edges, kappa, softmrf.COUPLING, rate, result.n_iterations)
+    expected = plain.softmrf(
+        p.series, prior, p.edges, kappa, softmrf.COUPLING, rate, result.n_iterations
+    )
     np.testing.assert_allclose(result.probabilities, expected, atol=1e-3)
     np.testing.assert_array_equal(result.labels, result.probabilities.argmax(axis=1) + 1)
 
@@ -59,10 +64,15 @@ def test_the_kernels_match_the_plain_updates():
 @pytest.mark.parametrize("with_coords", [True, False])
 def test_softmrf_moves_towards_the_truth_and_doubts_its_mistakes(with_coords):
     p = problem(2, noise=3)
-    result = refine(p.series, p.atlas, p.edges, method="softmrf", coords=p.coords if with_coords else None)
+    result = refine(
+        p.series, p.atlas, p.edges, method="softmrf", coords=p.coords if with_coords else None
+    )
     assert np.mean(result.labels == p.truth) > np.mean(p.atlas == p.truth) + 0.03
     np.testing.assert_allclose(result.probabilities.sum(axis=1), p.atlas > 0, atol=1e-5)
-    confidence, right = result.probabilities.max(axis=1)[p.atlas > 0], (result.labels == p.truth)[p.atlas > 0]
+    confidence, right = (
+        result.probabilities.max(axis=1)[p.atlas > 0],
+        (result.labels == p.truth)[p.atlas > 0],
+    )
     assert confidence[right].mean() > confidence[~right].mean() + 0.1
 
 
@@ -78,7 +88,10 @@ def test_the_prior_is_looser_beside_the_lesion():
     loose = refine(p.series, p.atlas, p.edges, method="softmrf", coords=p.coords, lesion=lesion)
     tight = refine(p.series, p.atlas * ~lesion, p.edges, method="softmrf", coords=p.coords)
     beside = np.flatnonzero((p.coords[:, 0] > 9) & ~lesion & (p.atlas > 0))
-    kept = [r.probabilities[beside, np.searchsorted(r.networks, p.atlas[beside])].mean() for r in (loose, tight)]
+    kept = [
+        r.probabilities[beside, np.searchsorted(r.networks, p.atlas[beside])].mean()
+        for r in (loose, tight)
+    ]
     assert kept[0] < kept[1]
 
 

@@ -7,7 +7,9 @@ def test_too_few_pairs_or_no_spread_give_no_test():
     assert paired(np.array([np.nan]), np.array([1.0])).n == 0
     single = paired(np.array([2.0, np.nan]), np.array([1.0, 1.0]))
     assert (single.n, single.mean_difference) == (1, 1)
-    assert np.isnan([single.p, paired(np.ones(5), np.ones(5)).p, paired(np.ones(5), np.zeros(5)).t]).all()
+    assert np.isnan(
+        [single.p, paired(np.ones(5), np.ones(5)).p, paired(np.ones(5), np.zeros(5)).t]
+    ).all()
 
 
 def test_a_missing_p_is_not_counted_as_a_test():

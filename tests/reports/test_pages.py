@@ -8,18 +8,29 @@ from bids_mrfparc.reports import charts
 from tests.study import Study, read, run, write
 
 NAME = "<script>"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
 
 
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
-    study = Study(tmp_path_factory.mktemp("pages")).add_patient(motor=1.5).add_patient("02", 1, motor=1.5)
+    study = (
+        Study(tmp_path_factory.mktemp("pages"))
+        .add_patient(motor=1.5)
+        .add_patient("02", 1, motor=1.5)
+    )
     study.add_run("sub-03_task-rest", seed=2)
     for path in study.root.rglob("*_events.tsv"):
         write(path, read(path).replace("foot", NAME))
     study.run("--task-networks", f"{NAME}=3").ok()
     shutil.rmtree(study.root)  # Pages are made from the results alone.
-    run(study.out, study.out, "participant", "--reports-only", "--participant-label", "01", "03").ok()
+    run(
+        study.out, study.out, "participant", "--reports-only", "--participant-label", "01", "03"
+    ).ok()
     run(study.out, study.out, "group").ok()
     return study.out
 
@@ -42,7 +53,9 @@ def visit(browser, out, tmp_path):
         page = browser.new_page(viewport={"width": width, "height": 900}, offline=True)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", faults.append)
-        page.on("request", lambda r: r.url == url or r.url.startswith("data:") or faults.append(r.url))
+        page.on(
+            "request", lambda r: r.url == url or r.url.startswith("data:") or faults.append(r.url)
+        )
         page.goto(url)
         return page
 
@@ -54,7 +67,9 @@ def test_the_pages_work_in_a_browser(visit):
     for name in ("group.html", "sub-01.html"):
         page = visit(name, width=390)
         assert page.locator(".failed").count() == 0
-        assert page.evaluate("document.images.length > 4 && [...document.images].every(i => i.naturalWidth > 0)")
+        assert page.evaluate(
+            "document.images.length > 4 && [...document.images].every(i => i.naturalWidth > 0)"
+        )
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
         assert page.locator("td").get_by_text(NAME, exact=True).count() > 0
 
@@ -87,10 +102,13 @@ def test_a_figure_that_fails_is_reported_and_costs_no_result(study, monkeypatch)
 
 
 def test_the_methods_text_states_what_ran(study):
-    outcome = study.run("--methods", "mrf", "--beta", -1.25, "--smoothing", 0, "--denoise", "compcor-gsr").ok()
+    outcome = study.run(
+        "--methods", "mrf", "--beta", -1.25, "--smoothing", 0, "--denoise", "compcor-gsr"
+    ).ok()
     text = outcome.one("CITATION.md").read_text()
     assert all(
-        words in text for words in ("β = -1.25", "the global signal", "bids-mrfparc 0.", "overlapped the lesion")
+        words in text
+        for words in ("β = -1.25", "the global signal", "bids-mrfparc 0.", "overlapped the lesion")
     )
     assert not any(words in text for words in ("smoothed", "`liu`", "Task runs"))
     assert set(re.findall(r"@(\w+\d{4})", text)) == set(

@@ -9,7 +9,9 @@ from tests.study import read, run
 def cohort(tmp_path_factory):
     folder = tmp_path_factory.mktemp("simulated")
     patients = simulate_cohort(folder / "bids", 3, voxel_mm=4)
-    outcome = run(folder / "bids", folder / "out", "participant", "--no-report", "--analyses", "networks").ok()
+    outcome = run(
+        folder / "bids", folder / "out", "participant", "--no-report", "--analyses", "networks"
+    ).ok()
     run(folder / "bids", folder / "out", "group", "--no-report").ok()
     return patients, outcome
 
@@ -20,8 +22,15 @@ def test_mrf_is_closer_to_the_truth_than_the_atlas_and_less_fragmented_than_liu(
         atlas, mrf = (outcome.labels(method, f"sub-{label}") for method in ("atlas", "mrf"))
         truth = patient.networks[mrf > 0]
         assert np.mean(atlas[mrf > 0] == truth) < min(np.mean(mrf[mrf > 0] == truth), 0.9)
-        liu, mrf = (outcome.table(f"{method}_dseg", f"sub-{label}")["fragmentation"] for method in ("liu", "mrf"))
+        liu, mrf = (
+            outcome.table(f"{method}_dseg", f"sub-{label}")["fragmentation"]
+            for method in ("liu", "mrf")
+        )
         assert mrf.mean() < liu.mean()
 
-    concordance = read(outcome.out / "group" / "group_concordance.tsv").groupby("method")["concordance"].mean()
+    concordance = (
+        read(outcome.out / "group" / "group_concordance.tsv")
+        .groupby("method")["concordance"]
+        .mean()
+    )
     assert concordance["mrf"] > concordance["atlas"]

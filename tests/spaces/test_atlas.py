@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bids_mrfparc import InputError
-from bids_mrfparc.dataset.images import open_volume
+from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.settings import METHODS
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.atlas import open_atlas
@@ -19,8 +19,12 @@ TABLES = {
 
 @pytest.mark.parametrize("name", TABLES)
 def test_a_users_atlas_keeps_its_numbers_and_names(study, tmp_path, name):
-    atlas = save(tmp_path / "my atlas.nii.gz", np.select([YEO > 8, YEO > 0], [10, 70000]).astype(np.float32))
-    outcome = study.run("--atlas", atlas, "--atlas-labels", write(tmp_path / name, TABLES[name])).ok()
+    atlas = save(
+        tmp_path / "my atlas.nii.gz", np.select([YEO > 8, YEO > 0], [10, 70000]).astype(np.float32)
+    )
+    outcome = study.run(
+        "--atlas", atlas, "--atlas-labels", write(tmp_path / name, TABLES[name])
+    ).ok()
     assert np.unique(outcome.labels()).tolist() == [0, 10, 70000]
     rows = outcome.table()[["index", "name", "color"]].to_numpy().tolist()
     assert rows == [[10, "front", "#ff0000"], [70000, "back end", "#0000ff"]]
@@ -44,7 +48,11 @@ def test_yeo7_has_seven_networks(study):
 @pytest.mark.parametrize("size", [400, 1000])
 def test_large_atlases_work_with_every_method(study, tmp_path, request, size):
     if size == 400:
-        stem = request.getfixturevalue("real_data") / "atlases" / "Schaefer2018_400Parcels_17Networks_order"
+        stem = (
+            request.getfixturevalue("real_data")
+            / "atlases"
+            / "Schaefer2018_400Parcels_17Networks_order"
+        )
         flags = "--atlas", f"{stem}_FSLMNI152_2mm.nii.gz", "--atlas-labels", f"{stem}.txt"
     else:
         parcels = np.cumsum(YEO > 0).reshape(YEO.shape) * 1000 // (np.count_nonzero(YEO) + 1) + 1

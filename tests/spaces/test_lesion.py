@@ -8,7 +8,7 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from bids_mrfparc import InputError
-from bids_mrfparc.dataset.images import open_volume
+from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.settings import LesionOptions
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.grid import Volume
@@ -74,11 +74,15 @@ def warp(tmp_path_factory):
     ants = pytest.importorskip("ants")
     folder, base = tmp_path_factory.mktemp("warp"), template(4.0)
     x, y, z = np.indices(base.grid.shape)
-    bent = ndimage.map_coordinates(base.t1w, [x + 1.5 * np.sin(y / 7), y + 1.5 * np.sin(z / 7), z], order=1)
+    bent = ndimage.map_coordinates(
+        base.t1w, [x + 1.5 * np.sin(y / 7), y + 1.5 * np.sin(z / 7), z], order=1
+    )
     pose = from_matvec(nib.eulerangles.euler2mat(0.12, 0, 0.1), [9, -14, 6])
     fixed = ants.image_read(str(save(folder / "fixed.nii", base.t1w, base.grid.affine)))
     moving = ants.image_read(str(save(folder / "moving.nii", bent, pose @ base.grid.affine)))
-    fit = ants.registration(fixed, moving, "SyN", write_composite_transform=True, outprefix=str(folder / "x"))
+    fit = ants.registration(
+        fixed, moving, "SyN", write_composite_transform=True, outprefix=str(folder / "x")
+    )
     return ants, Path(fit["fwdtransforms"])
 
 
@@ -96,8 +100,12 @@ def test_a_native_mask_lands_where_ants_puts_it(empty, real_data, warp, tmp_path
     reference = ants.image_read(
         str(save(tmp_path / "r.nii", fine, grid.affine @ from_matvec(np.eye(3) / 4, [-0.375] * 3)))
     )
-    moved = ants.apply_transforms(reference, ants.image_read(str(mask)), [str(transform)], "nearestNeighbor").numpy()
-    expected = moved.reshape(grid.shape[0], 4, grid.shape[1], 4, grid.shape[2], 4).any(axis=(1, 3, 5))
+    moved = ants.apply_transforms(
+        reference, ants.image_read(str(mask)), [str(transform)], "nearestNeighbor"
+    ).numpy()
+    expected = moved.reshape(grid.shape[0], 4, grid.shape[1], 4, grid.shape[2], 4).any(
+        axis=(1, 3, 5)
+    )
 
     assert dice(empty.run("--methods", "atlas").ok().lesion(), expected) >= 0.95
     assert dice(overlap(Volume.read(open_volume(source)), grid), expected) < 0.7
@@ -106,9 +114,9 @@ def test_a_native_mask_lands_where_ants_puts_it(empty, real_data, warp, tmp_path
 def test_a_speck_survives_a_nonlinear_warp(warp):
     for x in np.linspace(30, 33, 5):
         speck = Volume.of(np.ones((1, 1, 1)), from_matvec(0.4 * np.eye(3), [x, -20, 30]))
-        (centre,) = GRID.coordinates(np.flatnonzero(place_lesion(speck, Path("m"), [warp[1]], GRID, LesionOptions())))[
-            :1
-        ]
+        (centre,) = GRID.coordinates(
+            np.flatnonzero(place_lesion(speck, Path("m"), [warp[1]], GRID, LesionOptions()))
+        )[:1]
         assert np.linalg.norm(pull_back([warp[1]])(centre[None]) - [x, -20, 30]) < 7
 
 

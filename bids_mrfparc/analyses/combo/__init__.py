@@ -1,0 +1,1 @@
+"""Motor areas from task and spontaneous signal together (Fox 2016)."""

@@ -1,0 +1,1 @@
+"""The mathematics of Fox 2016: arrays in, arrays out."""

@@ -1,0 +1,115 @@
+"""The files of combo mapping."""
+
+import hashlib
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mrfparc.derivatives.bundle import Bundle, describe
+from bids_mrfparc.derivatives.records import Names
+from bids_mrfparc.spaces.domain import Domain
+
+MAPS = {
+    "task": "-log10 p of a positive response to the task.",
+    "spontaneous": "Where the condition's network wins the cross-hemisphere parcellation of the task runs' spontaneous "
+    "signal: its correlation over the runner-up's. Elsewhere 0.",
+    "combo": "The mean of the task map, by Weight, and the spontaneous map, each over its peak outside the lesion.",
+    "anatomical": "The task map inside the atlas's region.",
+    "restcombo": "The combo map, with the spontaneous map taken from the resting runs.",
+}
+SNR = {
+    "map": "The approach.",
+    "region": "Where it was measured: near the positive electrodes (stimulation), or in the atlas's region.",
+    "signal": "The variance of the region's mean series that the approach uses.",
+    "noise": "The rest of its variance, after drift, motion and the other conditions.",
+    "snr": "Signal over noise.",
+    "uncoupled_share": "Share of the atlas's region where the vessels do not react. BOLD may miss function there.",
+    "cvr_measured_share": "Share of that region where this could be measured.",
+}
+ROC = {
+    "map": "The map that is compared with stimulation.",
+    "scope": "Which nodes count as negative: all the others, those of the stimulated hemisphere, or tested ones.",
+    "auc": "The exact area under this map's curve in this scope.",
+    "threshold": "As a share of the map's peak outside the lesion. n/a is above every value.",
+    "tpr": "Sensitivity.",
+    "fpr": "1 - specificity.",
+    "true_positives": "Positive nodes that reach the threshold.",
+    "false_positives": "Negative nodes that reach the threshold.",
+}
+
+
+@dataclass(frozen=True)
+class ContrastMaps:
+    condition: str
+    maps: dict[str, np.ndarray]
+    facts: dict[str, Any]
+    snr: list[dict[str, Any]]
+    roc: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class ComboResult:
+    names: Names
+    domain: Domain
+    nodes: np.ndarray
+    contrasts: list[ContrastMaps]
+    provenance: dict[str, Any]  # for every sidecar
+    summary: dict[str, Any]  # for the record alone
+    qc: dict[str, np.ndarray]
+
+    def write(self, root: Path) -> tuple[Path, dict[str, Any]]:
+        """Write the files under `root`. Returns the path and content of their record."""
+        bundle, listed = Bundle(root, self.provenance), {}
+        for label, contrast in zip(
+            file_labels([c.condition for c in self.contrasts]), self.contrasts, strict=True
+        ):
+            listed[label] = contrast.facts | {"Maps": list(contrast.maps)}
+            for name, values in contrast.maps.items():
+                path = self.names.path("statmap", contrast=label, desc=name)
+                bundle.map(
+                    path,
+                    self.domain,
+                    self.domain.scatter(self.nodes, values),
+                    Description=MAPS[name],
+                    **contrast.facts,
+                )
+            for suffix, rows, columns, description in (
+                ("snr", contrast.snr, SNR, "Signal to noise of each approach (Fox 2016)."),
+                ("roc", contrast.roc, ROC, "Each map against electrical stimulation."),
+            ):
+                if rows:
+                    columns = {
+                        column: text for column, text in columns.items() if column in rows[0]
+                    }
+                    table = {column: [row[column] for row in rows] for column in columns}
+                    path = self.names.path(f"{suffix}.tsv", contrast=label)
+                    bundle.table(
+                        path, table, Description=description, **contrast.facts, **describe(columns)
+                    )
+        bundle.arrays(self.names.path("qc.npz", desc="combo"), self.qc)
+        record = {
+            "Entities": vars(self.names),
+            **self.provenance,
+            "Contrasts": listed,
+            **self.summary,
+        }
+        return self.names.path("combo.json"), record | {"Files": bundle.files}
+
+
+def file_labels(conditions: list[str]) -> list[str]:
+    """Letters and digits. Names that would collide, even where case does not count, get a digest of their own."""
+    plain = [
+        re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name))[:40] for name in conditions
+    ]
+    repeats = Counter(label.lower() for label in plain)
+    return [
+        label
+        if label and repeats[label.lower()] == 1
+        else label + hashlib.sha256(name.encode()).hexdigest()[:6]
+        for name, label in zip(conditions, plain, strict=True)
+    ]

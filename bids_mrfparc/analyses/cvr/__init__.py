@@ -1,0 +1,1 @@
+"""Vasoreactivity from ASL under CO2 (Vincent 2013)."""

@@ -1,0 +1,1 @@
+"""The mathematics of Vincent 2013: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Functional networks, refined to the patient (Nandakumar 2018)."""

@@ -1,0 +1,1 @@
+"""The mathematics of Nandakumar 2018 and its baselines: arrays in, arrays out."""

@@ -1,0 +1,35 @@
+"""Agreement between a task's activation and the resting networks (Nandakumar 2018, section 3.2)."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtri
+
+from bids_mrfparc.methods.signals import unit
+
+ALPHA = 0.05
+
+
+def seed_threshold(z: np.ndarray) -> float:
+    """The z of a one-sided test at ALPHA, Bonferroni-corrected.
+
+    AR(1) understates slow spontaneous activity. So where the bulk of the map is wider than a standard
+    normal, the threshold rises with it.
+    """
+    spread = np.median(np.abs(z - np.median(z))) / ndtri(0.75)
+    return float(-ndtri(ALPHA / len(z)) * max(spread, 1))
+
+
+def strongest_cluster(z: np.ndarray, graph: csr_array, min_nodes: int) -> np.ndarray:
+    """The nodes of the significant cluster with the largest sum of z. Empty if none has `min_nodes`."""
+    above = np.flatnonzero(z > seed_threshold(z))
+    if len(above) == 0:
+        return above
+    _, cluster = connected_components(graph[above][:, above], directed=False)
+    mass = np.bincount(cluster, z[above]) * (np.bincount(cluster) >= min_nodes)
+    return above[(cluster == mass.argmax()) & (mass.max() > 0)]
+
+
+def concordance(seed_series: np.ndarray, references: np.ndarray) -> np.ndarray:
+    """The correlation of each reference with the seed's mean resting series."""
+    return unit(references) @ unit(seed_series.mean(axis=0, dtype=np.float64))

@@ -1,0 +1,53 @@
+"""Measures of a parcellation. Each gives one value a network, and NaN for a network with no nodes."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bids_mrfparc.methods.signals import blocks, mean_by_label, sum_by_label, unit
+
+
+def cohesion(series: np.ndarray, labels: np.ndarray, references: np.ndarray) -> np.ndarray:
+    """Mean correlation of each network's nodes with its reference signal (Nandakumar 2018, eq. 7)."""
+    sums, sizes = _unit_sums(series, labels, len(references))
+    return np.vecdot(sums, unit(references)) / np.where(sizes > 0, sizes, np.nan)
+
+
+def homogeneity(series: np.ndarray, labels: np.ndarray, n_networks: int) -> np.ndarray:
+    """The mean correlation between two different nodes of each network."""
+    sums, sizes = _unit_sums(series, labels, n_networks)
+    return (np.vecdot(sums, sums) - sizes) / np.where(sizes > 1, sizes * (sizes - 1.0), np.nan)
+
+
+def dice(a: np.ndarray, b: np.ndarray, n_networks: int) -> np.ndarray:
+    both, in_a, in_b = (np.bincount(labels, minlength=n_networks) for labels in (a[a == b], a, b))
+    return 2 * both / np.where(in_a + in_b > 0, in_a + in_b, np.nan)
+
+
+def retention(atlas: np.ndarray, labels: np.ndarray, n_networks: int) -> np.ndarray:
+    """The share of each network's atlas nodes that keep their label."""
+    return mean_by_label(labels == atlas, atlas, n_networks)
+
+
+def fragmentation(labels: np.ndarray, graph: csr_array, n_networks: int) -> np.ndarray:
+    """The share of each network's nodes more than half of whose neighbours carry another label."""
+    degree = np.diff(graph.indptr)
+    node = np.repeat(np.arange(len(labels)), degree)
+    strangers = np.bincount(node, labels[node] != labels[graph.indices], len(labels))
+    return mean_by_label(strangers > degree / 2, labels, n_networks)
+
+
+def correlation_matrix(references: np.ndarray) -> np.ndarray:
+    units = unit(references).astype(np.float64)
+    matrix = np.clip(units @ units.T, -1, 1)
+    lost = np.isnan(references).any(axis=1)
+    matrix[lost] = matrix[:, lost] = np.nan
+    return matrix
+
+
+def _unit_sums(
+    series: np.ndarray, labels: np.ndarray, n_networks: int
+) -> tuple[np.ndarray, np.ndarray]:
+    sums = np.zeros((n_networks, series.shape[1]))
+    for rows in blocks(*series.shape):
+        sums += sum_by_label(unit(series[rows]), labels[rows], n_networks)
+    return sums, np.bincount(labels, minlength=n_networks)

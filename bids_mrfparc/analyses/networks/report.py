@@ -1,0 +1,271 @@
+"""The networks section of a participant's report."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bids_mrfparc.derivatives.files import number, read_rows
+from bids_mrfparc.derivatives.maps import read_layers, read_map
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.derivatives.tables import method_tables, read_frame, reliability_by_method
+from bids_mrfparc.methods.fit import MAX_DENSE_NETWORKS
+from bids_mrfparc.reports import charts
+from bids_mrfparc.reports.page import Section, draw
+from bids_mrfparc.reports.slices import (
+    Cut,
+    Palette,
+    Widener,
+    add_colorbar,
+    compare,
+    lesion_cuts,
+    motor_cuts,
+    overlay,
+    slice_row,
+)
+from bids_mrfparc.reports.surfaces import surface_views
+from bids_mrfparc.reports.viewer import slice_viewer
+from bids_mrfparc.reports.volumes import Volumes, lesion_fact
+from bids_mrfparc.spaces.domain import Map, as_volume
+from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.spaces.mesh import SUPPORT, bundled_surfaces
+
+_MAX_LEADING = 12
+
+
+class _Figures(Volumes):
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        self.table = method_tables(record, "dseg")
+        self.networks = self.table[self.table["method"] == record.main_method]
+        self.palette = Palette(self.networks["index"].to_numpy(), self.networks["color"].tolist())
+        self.roles = dict.fromkeys(record["LanguageNetworks"], "language")
+        self.roles |= dict.fromkeys(record["Atlas"]["MotorNetworks"], "motor")
+
+    @cached_property
+    def maps(self) -> dict[str, Map]:
+        return {method: self.map("dseg", desc=method) for method in self.record["Methods"]}
+
+    @cached_property
+    def widen(self) -> Callable[[Map], Volume]:
+        first = next(iter(self.maps.values()))
+        if not isinstance(first, Volume):  # A surface's labels fill the voxels around it.
+            return lambda values: Volume(as_volume(values).data * ~self.qc["lesion"], SUPPORT)
+        widen = Widener(
+            Volume(first.data > 0, first.grid), self.qc["lesion"] | (self.qc["atlas"] > 0)
+        )
+        return lambda values: widen(as_volume(values))
+
+    @cached_property
+    def widened(self) -> dict[str, Volume]:
+        return {method: self.widen(labels) for method, labels in self.maps.items()}
+
+    @cached_property
+    def cuts(self) -> list[Cut]:
+        return lesion_cuts(self.volume("lesion"))
+
+    def registration(self) -> Iterator[Figure]:
+        cuts = [*self.cuts, Cut(2, 0), Cut(2, 50), Cut(1, -22)][:3]
+        for title, background in self.backgrounds.items():
+            for with_atlas in (False, True):
+                titles = ["", title + " and atlas" * with_atlas, ""]
+                figure, axes = slice_row(cuts, titles, background, self.volume("lesion"))
+                for ax, cut in zip(axes, cuts if with_atlas else [], strict=False):
+                    overlay(ax, cut, self.palette.paint(cut.sample(self.volume("atlas")), 0.55))
+                yield figure
+
+    def eloquent(self) -> Iterator[Figure]:
+        """The motor and the language networks; as probabilities, where the method gives them."""
+        method, labels = self.record.main_method, self.widened[self.record.main_method]
+        for role, levels in (("motor", motor_cuts()[:2]), ("language", [Cut(2, 10), Cut(1, 20)])):
+            if not (
+                chosen := [index for index in self.palette.ids if self.roles.get(index) == role]
+            ):
+                continue
+            share = np.isin(labels.data, chosen).astype(np.float32)
+            if method == "softmrf":
+                layers = read_layers(self.record.file("probseg", desc=method))
+                if len(self.palette.ids) > MAX_DENSE_NETWORKS:
+                    share *= self.widen(next(layers)).data
+                else:
+                    own = (
+                        layer
+                        for index, layer in zip(self.palette.ids, layers, strict=True)
+                        if index in chosen
+                    )
+                    share = np.sum([self.widen(layer).data for layer in own], axis=0)
+            cuts = [*self.cuts[:1], *levels]
+            figure, axes = slice_row(
+                cuts, [role] * len(cuts), self.background, self.volume("lesion")
+            )
+            for ax, cut in zip(axes, cuts, strict=True):
+                values = np.ma.masked_less(cut.sample(Volume(share, labels.grid)), 0.1)
+                shown = overlay(ax, cut, values, cmap="plasma", vmin=0, vmax=1)
+            if method == "softmrf":
+                add_colorbar(figure, shown, "Probability")
+            yield figure
+
+    def inlesion(self) -> Iterator[Figure]:
+        found = as_volume(self.map("dseg", desc="inlesion"))
+        cuts = lesion_cuts(Volume(found.data > 0, found.grid))
+        figure, axes = slice_row(cuts, [""] * len(cuts), self.background, self.volume("lesion"))
+        for ax, cut in zip(axes, cuts, strict=True):
+            overlay(ax, cut, self.palette.paint(cut.sample(found)))
+        yield figure
+
+    def slices(self) -> Iterator[Figure]:
+        cuts = [*self.cuts, *motor_cuts(), Cut(2, 4)]
+        for cut in sorted(cuts, key=lambda cut: -cut.axis):
+            yield compare(cut, self.widened, self.palette, self.background, self.volume("lesion"))
+
+    def surfaces(self) -> Iterator[Figure]:
+        vertices = bundled_surfaces()["midthickness"]
+        cortex = bundled_surfaces()["yeo17"] > 0
+        on_mesh = self.record["Settings"]["mesh"] and self.record["Lesion"]
+        lesion = (
+            read_map(self.record.file("mask", atlas=False, label="L"))
+            if on_mesh
+            else self.volume("lesion")
+        )
+        for method, labels in self.maps.items():
+            shown = self.widened[method] if isinstance(labels, Volume) else labels
+            yield surface_views(
+                method, self.palette.paint(shown.at(vertices) * cortex), lesion.at(vertices) > 0
+            )
+
+    def viewer(self) -> str:
+        lesion = self.volume("lesion")
+        voxels = np.flatnonzero(lesion.data)
+        start = (
+            tuple(np.median(lesion.grid.coordinates(voxels), axis=0))
+            if len(voxels)
+            else (38, -22, 56)
+        )
+        return slice_viewer(
+            self.widened[self.record.main_method], self.palette, self.background, lesion, start
+        )
+
+    def carpets(self) -> Iterator[Figure]:
+        for i, run in enumerate(self.record["Runs"]):
+            arrays = {
+                name: self.qc[f"run{i}_{name}"]
+                for name in ("keep", "fd", "before", "after", "labels")
+            }
+            threshold = self.record["Settings"]["fd_thresh"]
+            yield charts.carpet(run["Name"], run["RepetitionTime"], threshold, arrays, self.palette)
+
+    def measures(self) -> Iterator[Figure]:
+        return (charts.by_network(self.table, measure) for measure in ("cohesion", "retention"))
+
+    def connectivity(self) -> Figure:
+        rows = read_rows(self.record.file("relmat.tsv", desc=self.record.main_method))
+        matrix = np.array([[number(cell) for cell in row.values()] for row in rows])
+        return charts.connectivity(matrix, self.networks["name"].tolist())
+
+
+def participant_section(record: Record) -> Section:
+    figures, method = _Figures(record), record.main_method
+    concordance = method_tables(record, "concordance")
+    conditions = [
+        rows.iloc[-1].to_dict() | {"scores": rows["concordance"].tolist()}
+        for _, rows in (concordance.groupby("condition") if len(concordance) else [])
+    ]
+    inside = (
+        read_frame(record.file("dseg.tsv", desc="inlesion")).to_dict("records")
+        if record["Lesion"]
+        else []
+    )
+    inside = [row for row in inside if row["n_voxels"]]
+    context = {
+        "leading": _leading(figures),
+        "reliability": reliability_by_method(figures.table, by=[]),
+        "inside": inside,
+        "inlesion": draw(
+            "inlesion", "The network that each voxel of the lesion follows.", figures.inlesion
+        )
+        if inside
+        else None,
+        "eloquent": draw(
+            "eloquent",
+            "The motor networks, and those that the atlas puts at the classical language areas. The latter are "
+            "candidates, not a language map."
+            + " Where the probability is middling, the data do not settle the label."
+            * (method == "softmrf"),
+            figures.eloquent,
+        ),
+        "record": record.content,
+        "method": method,
+        "networks": figures.networks.to_dict("records"),
+        "conditions": conditions,
+        "registration": draw(
+            "registration",
+            "The lesion as it was used (cyan outline) and the atlas, over the patient's own images. Check that the "
+            "outline is on the lesion and on the correct side, and that the colours follow the cortex.",
+            figures.registration,
+        ),
+        "slices": draw(
+            "slices",
+            "Each method on the same slices. For display only, the thin ribbon is widened by 3 mm. The lesion has "
+            "no colour because it was not assessed: it may still hold working cortex.",
+            figures.slices,
+        ),
+        "surfaces": draw(
+            "surfaces",
+            "The same labels on an average inflated brain. The lesion is dark where it reaches the cortex.",
+            figures.surfaces,
+        ),
+        "viewer": draw(
+            "viewer",
+            f"The {method} networks, with the lesion in dark grey. Click to move through the slices.",
+            figures.viewer,
+        ),
+        "carpets": draw(
+            "carpet",
+            "Framewise displacement (FD), and a sample of voxels ordered by network. Red volumes were dropped. "
+            "Stripes across all rows that survive denoising point to artefacts.",
+            figures.carpets,
+            wide=True,
+        ),
+        "measures": draw(
+            "measures",
+            "Cohesion is how well a network's voxels follow its mean signal. It is measured on the data that were "
+            "fitted, so higher is not always better. Retention is the share of its atlas voxels that kept their label.",
+            figures.measures,
+        ),
+        "connectivity": draw(
+            "connectivity",
+            f"Correlations between the {method} networks' signals.",
+            figures.connectivity,
+        ),
+    }
+    return Section(
+        f"{record['Atlas']['Name']} networks ({record.title})",
+        "networks.html",
+        context,
+        record["Warnings"],
+        _facts(record),
+    )
+
+
+def _leading(figures: _Figures) -> list[dict[str, Any]]:
+    """Motor and language networks, then the others beside the lesion. Of a large atlas, the nearest few."""
+    rows = figures.networks.assign(role=figures.networks["index"].map(figures.roles).fillna(""))
+    rows = rows[(rows["role"] != "") | (rows["near_lesion_ml"] > 0)]
+    rows = rows.sort_values("lesion_distance_mm", kind="stable", na_position="first")
+    if len(figures.networks) > MAX_DENSE_NETWORKS:
+        rows = rows.groupby("role").head(_MAX_LEADING)
+    return rows.sort_values("role", ascending=False, kind="stable").to_dict("records")
+
+
+def _facts(record: Record) -> dict[str, str]:
+    runs = record["Runs"]
+    seconds, dof = (sum(run[key] for run in runs) for key in ("Seconds", "DegreesOfFreedom"))
+    return {
+        "Lesion": lesion_fact(record),
+        "Data": f"{len(runs)} run{'s' * (len(runs) > 1)}, {seconds:.0f} s kept, {dof} degrees of freedom",
+        "Atlas": f"{record['Atlas']['Name']} in {record.names.source['space']}",
+        "Methods": ", ".join(record["Methods"]),
+        "Made": record["Made"][:10],
+    }

@@ -1,0 +1,164 @@
+"""The steps that parcellate the joined runs, and gather the result."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from bids_mrfparc.methods.fit import Problem
+from bids_mrfparc.methods.graph import adjacency
+from bids_mrfparc.methods.signals import effective_length, mean_by_label, reference_signals
+from bids_mrfparc.notes import Note
+from bids_mrfparc.session.backdrop import quality_arrays
+from bids_mrfparc.session.denoise import Signals
+from bids_mrfparc.session.provenance import summarise
+from bids_mrfparc.settings import Denoising, Model
+from bids_mrfparc.spaces.atlas import Atlas
+from bids_mrfparc.spaces.domain import Domain
+
+from .methods import measures, proximity
+from .methods.inlesion import resemblance
+from .methods.parcellate import parcellate
+from .methods.reliability import split_half
+from .outputs import NetworkMap, NetworksResult
+from .plan import NetworksJob, require_enough
+
+log = logging.getLogger(__name__)
+
+POOR_COVERAGE = 0.8
+
+
+def map_networks(
+    joined: Signals,
+    labels: np.ndarray,
+    lesion: np.ndarray,
+    distance: np.ndarray,
+    ids: np.ndarray,
+    domain: Domain,
+    method: str,
+    model: Model,
+    reliability: bool,
+) -> NetworkMap:
+    """`labels` is the atlas on the domain, in its own numbering `ids`. `distance` is that to the lesion."""
+    n, series, distance = len(ids), joined.series, distance.flat[joined.nodes]
+    coords = domain.coordinates(joined.nodes).round(
+        2
+    )  # A header's rounding error must not break ties in distance.
+    start = np.searchsorted(ids, labels.flat[joined.nodes]).astype(np.int32)
+    graph = adjacency(*domain.edges(joined.nodes, model.neighbors), len(start))
+    problem = Problem(series, start, n, graph, coords, distance)
+    fit = parcellate(problem, method, model)
+    if not fit.converged:
+        log.warning(
+            "%s did not converge in %d iterations. Its last map was kept.", method, fit.n_iterations
+        )
+
+    references = reference_signals(series, fit.labels, n)
+    counts, sizes = np.bincount(fit.labels, minlength=n), domain.sizes(joined.nodes)
+    ribbon = np.flatnonzero(labels)
+    in_atlas = np.searchsorted(ids, labels.flat[ribbon])
+    shift, moved = np.zeros(len(start)), fit.labels != start
+    shift[moved] = proximity.displacement(
+        fit.labels[moved], coords[moved], in_atlas, domain.coordinates(ribbon)
+    )
+    table = {
+        "n_voxels": counts,
+        "volume_ml": np.bincount(fit.labels, sizes, n),
+        "cohesion": measures.cohesion(series, fit.labels, references),
+        "retention": np.where(counts > 0, measures.retention(start, fit.labels, n), np.nan),
+        "fragmentation": measures.fragmentation(fit.labels, graph, n),
+        "coverage": mean_by_label(np.isin(ribbon, joined.covered), in_atlas, n),
+        "lesion_overlap": mean_by_label(lesion.flat[ribbon], in_atlas, n),
+        "laterality": proximity.laterality(fit.labels, sizes, coords[:, 0], n),
+    }
+    table["lesion_distance_mm"], table["near_lesion_ml"] = proximity.lesion_measures(
+        fit.labels, sizes, distance, n
+    )
+    table["shift_near_mm"], table["shift_far_mm"] = proximity.near_and_far(
+        shift, fit.labels, distance, n
+    )
+    if fit.probabilities is not None:
+        table["confidence"] = mean_by_label(
+            fit.probabilities[np.arange(len(start)), fit.labels], fit.labels, n
+        )
+    if reliability:
+        table["split_half_dice"], table["heldout_homogeneity"] = split_half(problem, method, model)
+    return NetworkMap(
+        method, fit.labels, references, table, fit.n_iterations, fit.converged, fit.probabilities
+    )
+
+
+def gather_result(
+    job: NetworksJob,
+    atlas: Atlas,
+    provenance: dict[str, Any],
+    labels: np.ndarray,
+    lesion: np.ndarray,
+    lesion_voxels: np.ndarray,
+    joined: Signals,
+    maps: list[NetworkMap],
+    concordance: dict[str, list[dict[str, Any]]],
+    options: Denoising,
+    notes: list[Note],
+) -> NetworksResult:
+    # The plan has checked this, but the image can add dummy volumes that it did not know of.
+    seconds, dof = (
+        sum(facts[key] for facts in joined.facts) for key in ("Seconds", "DegreesOfFreedom")
+    )
+    require_enough(seconds, dof, joined.paths, options)
+    _warn(atlas, maps)
+    qc = quality_arrays(job, labels, lesion_voxels, joined)
+    inlesion = None
+    if job.session.lesion:
+        found = _inside_lesion(joined, maps[-1].references, dof)
+        inlesion = job.domain.scatter(joined.lesion_nodes, found + 1)
+    ribbon = np.flatnonzero(labels)
+    summary = summarise(job.session, job.domain, [*job.notes, *notes], lesion_voxels) | {
+        "TaskRunsStoodIn": job.stands_in,
+        "SplitHalf": "split_half_dice" in maps[0].measures,
+        "LanguageNetworks": proximity.language_networks(
+            labels.flat[ribbon], job.domain.coordinates(ribbon)
+        ).tolist(),
+    }
+    return NetworksResult(
+        job.names,
+        atlas,
+        job.domain,
+        joined.nodes,
+        lesion if job.session.lesion else None,
+        inlesion,
+        maps,
+        concordance,
+        provenance | {"Runs": joined.facts},
+        summary,
+        qc,
+    )
+
+
+def _inside_lesion(joined: Signals, references: np.ndarray, dof: int) -> np.ndarray:
+    own, excess = joined.lesion_series
+    # Slow signals leave fewer independent time points than the filter's band would.
+    regressed = sum(
+        len(facts["Regressors"]) + len(facts["TaskRegressors"]) for facts in joined.facts
+    )
+    independent = effective_length(joined.series, own) - regressed if len(own) else 0
+    return resemblance(own, excess, references, min(dof, independent))
+
+
+def _warn(atlas: Atlas, maps: list[NetworkMap]) -> None:
+    def listed(chosen: np.ndarray) -> str:
+        names = [atlas.names[k] for k in np.flatnonzero(chosen)]
+        return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+    if (poor := ~(maps[0].measures["coverage"] >= POOR_COVERAGE)).any():
+        log.warning(
+            "Poor coverage: the scan has signal in under %.0f%% of %s.",
+            100 * POOR_COVERAGE,
+            listed(poor),
+        )
+    lost: dict[str, list[str]] = {}
+    for result in maps:
+        lost.setdefault(listed(result.measures["n_voxels"] == 0), []).append(result.method)
+    for names, methods in lost.items():
+        if names:
+            log.warning("Lost network in %s: no voxel is left in %s.", ", ".join(methods), names)

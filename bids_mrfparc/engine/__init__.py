@@ -1,0 +1,1 @@
+"""All that knows Nipype: steps, their execution, plugins and SLURM."""

@@ -1,0 +1,1 @@
+"""The group level's frame: finds participants, and asks each analysis for its summary."""

@@ -1,0 +1,1 @@
+"""Raw scans to the inputs that fMRIPrep would give."""

@@ -1,0 +1,1 @@
+"""The mathematics of preprocessing: arrays in, arrays out."""

@@ -1,0 +1,160 @@
+"""Wires a participant's preprocessing into a Nipype workflow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from nipype.pipeline.engine import Node, Workflow
+
+from bids_mrfparc.derivatives.preproc import Product
+from bids_mrfparc.engine.step import add_step, node_name
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.settings import Settings
+from bids_mrfparc.spaces.grid import Grid
+
+from .anatomy import align_lesion, normalise_scan, strip_t1w, write_anatomy, write_lesion
+from .motion import gather_motion, survey_run, track_motion
+from .plan import RawPlan, RunJob, Visit
+from .series import register_through_t1w, register_without_t1w, write_run
+
+_VOLUMES_PER_NODE = 25
+_ANATOMY_GB = 1.4
+_MOTION_GB = 0.6
+
+
+def init_preproc_wf(plan: RawPlan, settings: Settings) -> Workflow:
+    workflow, missing = Workflow(node_name(f"sub-{plan.participant}_preproc")), plan.to_make
+    for visit in plan.visits:
+        builder = _VisitBuilder(workflow, visit, settings)
+        ready = builder.anatomy(missing)
+        for job in visit.runs:
+            if job.product in missing:
+                builder.run(job, ready)
+    return workflow
+
+
+class _VisitBuilder:
+    def __init__(self, workflow: Workflow, visit: Visit, settings: Settings) -> None:
+        self.workflow, self.visit, self.options = workflow, visit, settings.lesion
+        self.seed = settings.model.random_seed
+
+    def anatomy(self, missing: list[Product]) -> list[Node]:
+        """Adds what is missing of the T1w and the lesion. Returns the nodes that runs must wait for."""
+        visit, job, mask, written = self.visit, self.visit.anatomy, self.visit.lesion, []
+        lesion = None
+        if mask and (mask.product in missing or (job and job.product in missing)):
+            lesion = self._add(
+                "align",
+                mask.product,
+                align_lesion,
+                job=mask,
+                labels=self.options.labels,
+                seed=self.seed,
+            )
+        if job and job.product in missing:
+            head = self._add("strip", job.product, strip_t1w, job=job, lesion=lesion)
+            shared: dict[str, Any] = {
+                "head": head,
+                "lesion": lesion,
+                "in_template": None if mask else visit.placed,
+            }
+            shared |= {"options": self.options}
+            view = Grid.of(job.image.shape, job.image.affine)
+            where: dict[str, Any] = {
+                "file": job.file,
+                "view": view,
+                "template": visit.template,
+                "seed": self.seed,
+            }
+            warp = self._add("normalise", job.product, normalise_scan, **shared, **where)
+            sources = [job.file, visit.mask]
+            written.append(
+                self._write(
+                    job, write_anatomy, sources, **shared, normalised=warp, space=visit.space
+                )
+            )
+        if mask and mask.product in missing:
+            sources = [mask.drawn.mask, mask.scan, mask.t1w]
+            written.append(
+                self._write(
+                    mask,
+                    write_lesion,
+                    sources,
+                    lesion=lesion,
+                    reference=visit.reference,
+                    after=list(written),
+                )
+            )
+        return written
+
+    def run(self, job: RunJob, ready: list[Node]) -> None:
+        visit, run, reference = self.visit, job.run, self.visit.reference
+
+        def add(
+            step: str, function: Callable[..., Any], mem_gb: float = _MOTION_GB, **arguments: Any
+        ) -> Node:
+            return self._add(step, job.product, function, mem_gb, run=run, **arguments)
+
+        survey, n = add("survey", survey_run), run.image.n_volumes
+        parts = [
+            add(
+                f"motion{t}",
+                track_motion,
+                survey=survey,
+                first=t,
+                last=min(n, t + _VOLUMES_PER_NODE),
+                seed=self.seed,
+            )
+            for t in range(0, n, _VOLUMES_PER_NODE)
+        ]
+        motion = add("mean", gather_motion, survey=survey, parts=parts)
+        lesion: dict[str, Any] = {"placed": visit.placed, "options": self.options}
+        how: dict[str, Any] = {"mem_gb": _ANATOMY_GB, "motion": motion, "seed": self.seed}
+        if reference:
+            registration = add(
+                "register", register_through_t1w, **how, reference=reference, after=ready
+            )
+        else:
+            registration = add(
+                "normalise", register_without_t1w, **how, template=visit.template, **lesion
+            )
+        self._write(
+            job,
+            write_run,
+            [run.file, *([reference.t1w, reference.warp] if reference else [])],
+            mem_gb=1 + 4e-9 * np.prod(run.image.shape) * n * bool(run.slice_times),
+            motion=motion,
+            registration=registration,
+            reference=reference,
+            space=visit.space,
+            **lesion,
+        )
+
+    def _add(
+        self,
+        step: str,
+        product: Product,
+        function: Callable[..., Any],
+        mem_gb: float = _ANATOMY_GB,
+        **arguments: Any,
+    ) -> Node:
+        return add_step(
+            self.workflow, f"{step}_{product.name.partition('_')[2]}", function, mem_gb, **arguments
+        )
+
+    def _write(
+        self, job: Any, function: Callable[..., Any], sources: list[File | None], **arguments: Any
+    ) -> Node:
+        provenance = {
+            "Sources": [file.uri for file in sources if file],
+            "Settings": {"random_seed": self.seed, "lesion_labels": sorted(self.options.labels)},
+            "LesionMasked": self.visit.placed is not None,
+        }
+        arguments["planning"] = self.visit.notes
+        node = self._add(
+            "write", job.product, function, job=job, provenance=provenance, **arguments
+        )
+        node.overwrite = (
+            True  # The output folder may have changed, which the work folder cannot know.
+        )
+        return node

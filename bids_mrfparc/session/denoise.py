@@ -1,0 +1,237 @@
+"""The steps from a run's file to its denoised series, and from several runs to one set of nodes."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mrfparc.dataset.confounds import COMPCOR, FMRIPREP_HIGH_PASS, N_COMPONENTS, expansions
+from bids_mrfparc.dataset.runs import Run
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.images import Image, open_volume
+from bids_mrfparc.methods.denoise import compcor, count_unsteady, degrees_of_freedom, denoise
+from bids_mrfparc.methods.glm import responses
+from bids_mrfparc.methods.signals import blocks, lengths
+from bids_mrfparc.settings import Denoising, LesionOptions
+from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.tissue import tissue_classes
+
+from .sampling import Masks, Samples, sample_run
+
+log = logging.getLogger(__name__)
+
+_CARPET_ROWS = 400
+_MIN_NOISE_VOXELS = 5
+
+
+@dataclass(frozen=True)
+class Signals:
+    """One denoised run, or several joined."""
+
+    nodes: np.ndarray  # flat indices on the grid: in the atlas, with signal, outside the lesion
+    series: np.ndarray  # (nodes, kept volumes)
+    covered: np.ndarray  # flat indices of the nodes with signal, the lesion's too
+    lesion_nodes: np.ndarray
+    lesion_series: (
+        np.ndarray
+    )  # (2, lesion nodes, kept volumes): their own, and their excess over any leak
+    means: list[Volume | None]  # This and the rest have one entry for each run.
+    paths: list[Path]
+    facts: list[dict[str, Any]]
+    qc: list[dict[str, np.ndarray]]
+
+
+def mask_lesion(
+    image: Image | None, transforms: list[Path], grid: Grid, options: LesionOptions
+) -> np.ndarray:
+    if image is None:
+        return np.zeros(grid.shape, bool)
+    from bids_mrfparc.spaces.lesion import (
+        place_lesion,  # Its imports are slow, and only this step needs them.
+    )
+
+    return place_lesion(Volume.read(image), image.path, transforms, grid, options)
+
+
+def read_run(
+    image: Image,
+    keep: np.ndarray,
+    brain_mask: Path | None,
+    own_lesion: np.ndarray,
+    tissue_maps: tuple[Path, ...],
+    fwhm: float,
+    grid: Grid,
+    atlas: np.ndarray,
+    lesion: np.ndarray,
+    whole_brain: bool,
+) -> Samples:
+    """The run at every voxel of the atlas and the lesion, which are on `grid`, or of the whole brain."""
+    own = Grid.of(image.shape, image.affine)
+    brain = (
+        Volume.read(open_volume(brain_mask)).on(own) >= 0.5
+        if brain_mask
+        else np.ones(own.shape, bool)
+    )
+    if not brain.any():
+        cause = "the brain mask is empty, or does not overlap its run."
+        raise refusal(
+            cause, "Check the preprocessing, or remove the mask.", mask=brain_mask, run=image.path
+        )
+    masks, wanted = Masks(brain, own_lesion, tissue_classes(own, tissue_maps)), (atlas > 0) | lesion
+    if whole_brain:
+        wanted |= Volume(brain if brain_mask else masks.tissue > 0, own).on(grid)
+    return sample_run(image, keep, masks, fwhm, grid, np.flatnonzero(wanted), lesion[wanted])
+
+
+def kept_volumes(samples: Samples, run: Run) -> tuple[int, np.ndarray]:
+    """The number of dummy volumes, and the volumes to keep."""
+    n_dummy = (
+        count_unsteady(samples.global_signal)
+        if run.confounds.detect_dummy
+        else run.confounds.n_dummy
+    )
+    return n_dummy, run.confounds.keep & (np.arange(run.image.n_volumes) >= n_dummy)
+
+
+def nuisance(
+    samples: Samples, run: Run, options: Denoising
+) -> tuple[int, np.ndarray, dict[str, np.ndarray]]:
+    """The number of dummy volumes, the volumes to keep, and the regressors from the table and the image."""
+    confounds = run.confounds
+    n_dummy, keep = kept_volumes(samples, run)
+    regressors = dict(confounds.regressors)
+    sources = {"white_matter": samples.white, "csf": samples.csf}
+    counts = {name: len(voxels) for name, voxels in sources.items()} | {
+        COMPCOR: sum(map(len, sources.values()))
+    }
+    for name in confounds.to_compute:
+        if name in counts and counts[name] < _MIN_NOISE_VOXELS:
+            log.warning(
+                "%s has too few voxels of healthy deep tissue to compute %s, which was left out.",
+                run.name,
+                name,
+            )
+        elif name == COMPCOR:
+            high_pass = max(options.bandpass[0], FMRIPREP_HIGH_PASS)
+            noise = np.vstack([voxels[:, n_dummy:] for voxels in sources.values()])
+            components = compcor(noise, keep[n_dummy:], run.tr, high_pass, N_COMPONENTS)
+            for i, component in enumerate(components.T):
+                regressors[f"computed_comp_cor_{i:02d}"] = np.pad(component, (n_dummy, 0))
+        else:
+            signal = (
+                sources[name].mean(axis=0, dtype=np.float64)
+                if name in sources
+                else samples.global_signal
+            )
+            # A censored volume must not come back through the next one's derivative.
+            signal = np.interp(np.arange(len(keep)), np.flatnonzero(keep), signal[keep])
+            name = f"computed_{name}"
+            regressors |= expansions(name, signal) if confounds.expand else {name: signal}
+    return n_dummy, keep, regressors
+
+
+def as_matrix(regressors: dict[str, np.ndarray], n_volumes: int) -> np.ndarray:
+    return np.reshape(list(regressors.values()), (len(regressors), n_volumes)).T
+
+
+def describe_run(
+    run: Run, n_dummy: int, keep: np.ndarray, regressors: dict[str, np.ndarray], options: Denoising
+) -> dict[str, Any]:
+    fd, conditions = run.confounds.fd, run.events.conditions if run.events else []
+    n_regressors = len(regressors) + len(conditions)
+    return {
+        "Name": run.name,
+        "Source": run.bold.uri,
+        "RepetitionTime": run.tr,
+        "Volumes": len(keep),
+        "DummyScans": n_dummy,
+        "CensoredVolumes": int((~keep[n_dummy:]).sum()),
+        "Seconds": float(run.tr * keep.sum()),
+        "DegreesOfFreedom": degrees_of_freedom(
+            keep[n_dummy:], n_regressors, run.tr, options.bandpass
+        ),
+        "MeanFramewiseDisplacement": None if fd is None else round(float(fd[n_dummy:].mean()), 4),
+        "Regressors": list(regressors),
+        "TaskRegressors": conditions,
+    }
+
+
+def noise_model(run: Run, regressors: dict[str, np.ndarray]) -> np.ndarray:
+    """(time, n): the regressors, and the modelled response to any task."""
+    model = as_matrix(regressors, run.image.n_volumes)
+    return np.hstack([model, responses(run.events, run.times)]) if run.events else model
+
+
+def clean_run(samples: Samples, run: Run, atlas: np.ndarray, options: Denoising) -> Signals:
+    n_dummy, keep, regressors = nuisance(samples, run, options)
+    model = noise_model(run, regressors)
+    clean = partial(
+        denoise, keep=keep, regressors=model, tr=run.tr, band=options.bandpass, n_dummy=n_dummy
+    )
+    nodes, labels = samples.nodes, atlas.flat[samples.nodes]
+    inside = np.array([clean(samples.series[samples.in_lesion]), clean(samples.excess)])
+
+    rows = np.flatnonzero(samples.has_signal & ~samples.in_lesion & (labels > 0))
+    shown = np.argsort(labels[rows], kind="stable")[:: len(rows) // _CARPET_ROWS + 1]
+    before = samples.series[rows[shown]]
+    series = clean(samples.series, rows=rows, overwrite=True)
+    qc = {
+        "keep": keep,
+        "fd": np.full(len(keep), np.nan) if run.confounds.fd is None else run.confounds.fd,
+        "before": _carpet(before, keep),
+        "after": _carpet(series[shown], np.ones(keep.sum(), bool)),
+        "labels": labels[rows[shown]],
+    }
+    if not (left := lengths(series) > 0).all():
+        rows, series = rows[left], series[left]
+    _require_nodes(rows, [run.bold.path])
+    each = (
+        [samples.mean],
+        [run.bold.path],
+        [describe_run(run, n_dummy, keep, regressors, options)],
+        [qc],
+    )
+    return Signals(
+        nodes[rows], series, nodes[samples.has_signal], nodes[samples.in_lesion], inside, *each
+    )
+
+
+def join_runs(runs: list[Signals]) -> Signals:
+    """Keep the nodes that every run has. Each second counts the same, whatever the run's TR."""
+    each = {
+        name: [getattr(run, name)[0] for run in runs] for name in ("means", "paths", "facts", "qc")
+    }
+    nodes, covered, inside = (
+        reduce(np.intersect1d, [getattr(run, name) for run in runs])
+        for name in ("nodes", "covered", "lesion_nodes")
+    )
+    _require_nodes(nodes, each["paths"])
+    trs = [facts["RepetitionTime"] for facts in each["facts"]]
+    ends = np.cumsum([run.series.shape[1] for run in runs])
+    series, lesion_series = np.empty((len(nodes), ends[-1]), np.float32), []
+    for run, tr, part in zip(runs, trs, np.split(series, ends[:-1], axis=1), strict=True):
+        rows, weight = np.searchsorted(run.nodes, nodes), (tr / max(trs)) ** 0.5
+        for block in blocks(*part.shape):
+            part[block] = run.series[rows[block]] * weight
+        lesion_series.append(
+            run.lesion_series[:, np.searchsorted(run.lesion_nodes, inside)] * weight
+        )
+    return Signals(nodes, series, covered, inside, np.concatenate(lesion_series, axis=2), **each)
+
+
+def _require_nodes(nodes: np.ndarray, paths: list[Path]) -> None:
+    if len(nodes) == 0:
+        cause = "no voxel of the atlas has signal in every run, outside the lesion."
+        raise refusal(
+            cause, "Check that the runs are normalised to the space in their names.", runs=paths
+        )
+
+
+def _carpet(series: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """Rows in 40ths of the standard deviation that they have over the kept volumes."""
+    centred = series - series[:, keep].mean(axis=1, keepdims=True)
+    spread = np.maximum(centred[:, keep].std(axis=1, keepdims=True), 1e-20)
+    return np.clip(centred / spread * 40, -127, 127).astype(np.int8)

@@ -1,0 +1,211 @@
+"""Reads a run once, and keeps only the smoothed series of the nodes and a few noise signals."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from bids_mrfparc.analyses.networks.methods.inlesion import BLUR_MM, LEAK
+from bids_mrfparc.formats.images import Image, stream_volumes
+from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
+from bids_mrfparc.methods.smoothing import Smoother, smooth_along
+from bids_mrfparc.spaces.domain import Domain
+from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
+from bids_mrfparc.spaces.mesh import Mesh
+from bids_mrfparc.spaces.tissue import CSF, WHITE
+
+# Enough for stable means and components, and small beside the nodes' own series.
+_NOISE_VOXELS = 4000
+_BATCH = 16
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Series are (n, volumes), as changes from the first kept volume.
+
+    Smoothing stops at the lesion's edge, from both sides: a node inside has the lesion's own signal.
+    """
+
+    nodes: np.ndarray  # flat indices, ascending
+    series: np.ndarray
+    has_signal: np.ndarray  # (nodes,)
+    in_lesion: np.ndarray  # (nodes,), True inside, where there is signal
+    excess: (
+        np.ndarray
+    )  # the series of those nodes, less the most that could have leaked in from outside
+    white: np.ndarray
+    csf: np.ndarray
+    global_signal: np.ndarray
+    mean: Volume | None
+
+
+@dataclass(frozen=True)
+class Masks:
+    """On the run's own grid."""
+
+    brain: np.ndarray
+    lesion: np.ndarray
+    tissue: np.ndarray
+
+
+def sample_run(
+    image: Image,
+    keep: np.ndarray,
+    masks: Masks,
+    fwhm: float,
+    grid: Grid,
+    nodes: np.ndarray,
+    inside: np.ndarray,
+) -> Samples:
+    """Read a run at the `nodes` of `grid`, of which those marked `inside` are lesion.
+
+    Smoothing the changes from one volume, not the intensities, lets a voxel that is left out count as 0
+    without darkening its neighbours.
+    """
+    own = Grid.of(image.shape, image.affine)
+    box, usable = bounding_box(masks.brain), masks.brain & ~masks.lesion
+
+    def crop(volume: np.ndarray) -> np.ndarray:
+        return volume[
+            box
+        ].T  # x runs fastest, as in most files, so that copies read straight through.
+
+    shape = crop(usable).shape
+    place = np.full(own.shape, -1)  # Each voxel's place in the cropped volume.
+    crop(place)[...] = np.arange(np.prod(shape)).reshape(shape)
+    corners, weights, centre = _interpolation(own, grid, nodes, place)
+    inner_corners, inner_weights = corners[:, inside], weights[:, inside]
+    noise = [_thinned(place[usable & (masks.tissue == kind)]) for kind in (WHITE, CSF)]
+    noise_voxels = np.concatenate(noise)
+    gate = np.ascontiguousarray(crop(usable), np.float32)
+    brain = (gate * (crop(masks.tissue) > 0)).ravel()
+    brain /= max(brain.sum(), 1)
+    smooth, blur = (Smoother(own.zooms[::-1], width) for width in (fwhm, BLUR_MM))
+
+    series = np.zeros((len(nodes), image.n_volumes), np.float32)
+    inner, leak = np.zeros((2, image.n_volumes, inside.sum()), np.float32)
+    noise_series = np.zeros((len(noise_voxels), image.n_volumes), np.float32)
+    global_signal = np.zeros(image.n_volumes)
+    batch = np.zeros((_BATCH, len(nodes)), np.float32)
+    varies, broken = np.zeros(shape, bool), np.zeros(shape, bool)
+    total = np.zeros(image.shape, order="F")
+    change, first = np.empty(shape, np.float32), None
+    with np.errstate(all="ignore"):
+        for t, volume in enumerate(stream_volumes(image)):
+            current = crop(own.orient(volume))
+            if first is None and keep[t]:
+                first = current.astype(np.float32, order="C")
+            if first is not None:
+                np.subtract(current, first, out=change, dtype=np.float32, casting="unsafe")
+                if not (finite := np.isfinite(change)).all():
+                    change[~finite] = 0
+                    broken |= ~finite & keep[t]
+                if keep[t]:
+                    varies |= change != 0
+                    total += volume
+                inner[t] = (change.ravel()[inner_corners] * inner_weights).sum(axis=0)
+                change *= gate
+                noise_series[:, t] = change.ravel()[noise_voxels]
+                global_signal[t] = change.ravel() @ brain
+                smoothed = smooth(change)
+                batch[t % _BATCH] = (smoothed.ravel()[corners] * weights).sum(axis=0)
+                blurred = blur(change) if fwhm < BLUR_MM and leak.size else smoothed
+                leak[t] = (blurred.ravel()[inner_corners] * inner_weights).sum(axis=0)
+            if (
+                t + 1
+            ) % _BATCH == 0 or t + 1 == image.n_volumes:  # Writing one column at a time is slow.
+                series[:, t - t % _BATCH : t + 1] = batch[: t % _BATCH + 1].T
+        mean = np.nan_to_num(
+            (own.orient(total) / keep.sum()).astype(np.float32), posinf=0, neginf=0
+        )
+
+    good = (varies & ~broken & crop(masks.brain)).ravel()
+    noise_series = noise_series if good[noise_voxels].all() else noise_series[good[noise_voxels]]
+    white, csf = np.split(noise_series, [good[noise[0]].sum()])
+    has_signal = good[centre] & (centre >= 0)
+    in_lesion, seen = inside & has_signal, has_signal[inside]
+    series[in_lesion], excess = _within_lesion(
+        inner.T[seen], leak.T[seen], grid, nodes[in_lesion], fwhm
+    )
+    return Samples(
+        nodes, series, has_signal, in_lesion, excess, white, csf, global_signal, Volume(mean, own)
+    )
+
+
+def sample_surface(
+    image: SurfaceImage, keep: np.ndarray, fwhm: float, mesh: Mesh, lesion: np.ndarray
+) -> Samples:
+    """Read a run at every vertex, and smooth it along the mesh. A surface has no white matter or CSF."""
+    series = read_surface(image)
+    finite = np.isfinite(series)
+    series[~finite] = 0
+    series -= series[:, [keep.argmax()]]
+    has_signal = (finite | ~keep).all(axis=1) & ((series != 0) & keep).any(axis=1)
+    in_lesion, healthy = has_signal & lesion, has_signal & ~lesion
+    inner, global_signal = (
+        series[in_lesion],
+        healthy.astype(np.float32) @ series / max(healthy.sum(), 1),
+    )
+
+    cortex = np.flatnonzero(has_signal)
+    gated, edges, coords = (
+        series[cortex] * healthy[cortex, None],
+        mesh.edges(cortex)[0],
+        mesh.coordinates(cortex),
+    )
+    series[cortex] = smoothed = smooth_along(gated, edges, coords, fwhm, n_axes=2)
+    blurred = (
+        smooth_along(gated, edges, coords, BLUR_MM, n_axes=2)
+        if fwhm < BLUR_MM and len(inner)
+        else smoothed
+    )
+    series[in_lesion], excess = _within_lesion(
+        inner, blurred[lesion[cortex]], mesh, np.flatnonzero(in_lesion), fwhm
+    )
+    none = np.empty((0, image.n_volumes), np.float32)
+    return Samples(
+        np.arange(len(series)),
+        series,
+        has_signal,
+        in_lesion,
+        excess,
+        none,
+        none,
+        global_signal,
+        None,
+    )
+
+
+def _within_lesion(
+    own: np.ndarray, leak: np.ndarray, domain: Domain, nodes: np.ndarray, fwhm: float
+) -> list[np.ndarray]:
+    edges, coords, n_axes = (
+        domain.edges(nodes, 6)[0],
+        domain.coordinates(nodes),
+        2 if isinstance(domain, Mesh) else 3,
+    )
+    return [
+        smooth_along(series, edges, coords, fwhm, n_axes) for series in (own, own - LEAK * leak)
+    ]
+
+
+def _thinned(voxels: np.ndarray) -> np.ndarray:
+    return voxels[:: len(voxels) // _NOISE_VOXELS + 1]
+
+
+def _interpolation(
+    own: Grid, grid: Grid, nodes: np.ndarray, place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (corners, nodes) places and weights that give each node's value, and its nearest place."""
+    if own.matches(grid):
+        centre = place.flat[nodes]
+        return centre[None], (centre >= 0).astype(np.float32)[None], centre
+    points = grid.coordinates(nodes)
+    position = own.position(points)
+    lookup = np.append(place, -1)
+    corners, weights = [], []
+    for step in product((0, 1), repeat=3):
+        voxel = np.floor(position) + step
+        corners.append(lookup[own.nearest(voxel @ own.affine[:3, :3].T + own.affine[:3, 3])])
+        weights.append((1 - np.abs(position - voxel)).prod(axis=1) * (corners[-1] >= 0))
+    return np.array(corners), np.array(weights, np.float32), lookup[own.nearest(points)]

@@ -1,1 +1,0 @@
-"""Nipype wiring, and the steps that it connects."""

@@ -1,0 +1,145 @@
+"""Results on the T1w, with transforms laid out as fMRIPrep's."""
+
+import json
+from pathlib import Path
+
+import h5py
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine
+
+from bids_mrfparc.dataset.index import Dataset, Index
+from bids_mrfparc.dataset.lesions import find_lesion
+from bids_mrfparc.derivatives.bundle import Bundle
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.reports.native import native_sections
+from bids_mrfparc.session.native import add_native
+from bids_mrfparc.session.native_plan import plan_native
+from bids_mrfparc.settings import LesionOptions
+from bids_mrfparc.spaces.resampling import box_grid
+from tests.raw_phantom import ball, centre, load, only, rigid, save
+
+SPACE = "MNI152NLin6Asym"
+STEM = f"sub-1_task-a_space-{SPACE}"
+TO_T1W = rigid([12, -8, 5], [10, -5, 20])
+MARKER, LESION = np.array([-30, 9, 12]), np.array([30, 0, 0])
+TEMPLATE, T1W = box_grid((-48,) * 3, (48,) * 3, 3), box_grid((-60, -70, -50), (70, 50, 60), 2)
+LPS = np.diag([-1, -1, 1, 1])
+
+
+def write_h5(path, matrix):
+    lps = LPS @ matrix @ LPS
+    with h5py.File(path, "w") as file:
+        file["TransformGroup/0/TransformType"] = [b"CompositeTransform_double_3_3"]
+        file["TransformGroup/1/TransformType"] = [b"AffineTransform_double_3_3"]
+        file["TransformGroup/1/TransformParameters"] = np.append(lps[:3, :3], lps[:3, 3])
+        file["TransformGroup/1/TransformFixedParameters"] = np.zeros(3)
+
+
+def anatomy(root, axes="RAS"):
+    """Returns the inverse transform's path."""
+    anat = root / "in" / "sub-1" / "anat"
+    save(anat / "sub-1_desc-preproc_T1w.nii.gz", 100.0 * ball(T1W, 0, 55), T1W.affine, axes)
+    save(
+        anat / "sub-1_space-T1w_label-L_mask.nii.gz",
+        ball(T1W, apply_affine(TO_T1W, LESION), 8),
+        T1W.affine,
+        axes,
+    )
+    write_h5(anat / f"sub-1_from-T1w_to-{SPACE}_mode-image_xfm.h5", TO_T1W)
+    write_h5(
+        inverse := anat / f"sub-1_from-{SPACE}_to-T1w_mode-image_xfm.h5", np.linalg.inv(TO_T1W)
+    )
+    return inverse
+
+
+def copied(root):
+    """The record of a staged result, after its maps were copied."""
+    bundle, folder = Bundle(root / "stage", {"Sources": ["run"]}), Path("sub-1", "func")
+    labels = (ball(TEMPLATE, 0, 45) * np.where(ball(TEMPLATE, MARKER, 8), 7, 2)).astype(np.int16)
+    for ending, data in {
+        "res-3_desc-mrf_dseg": labels,
+        "res-3_desc-inlesion_dseg": labels * ball(TEMPLATE, LESION, 8),
+        "res-3_desc-softmrf_probseg": np.stack([0.25 * (labels == 2), labels == 7], axis=-1).astype(
+            np.float32
+        ),
+        "contrast-hand_desc-combo_statmap": (labels - 3.5 * (labels > 0)).astype(np.float32),
+    }.items():
+        bundle.image(folder / f"{STEM}_{ending}.nii.gz", TEMPLATE.image(data), Method="made up")
+    columns = {
+        "index": [2, 7],
+        "name": ["a", "b"],
+        "color": ["#ff0000", "#00ff00"],
+        "n_voxels": [1, 1],
+    }
+    bundle.table(folder / f"{STEM}_res-3_desc-mrf_dseg.tsv", columns)
+    index, run = (
+        Index([Dataset("in", root / "in")], "1"),
+        File.parse(Path(f"{STEM}_bold.nii"), "in", root / "in"),
+    )
+    native = plan_native(index, run, find_lesion(index, run, LesionOptions()), ())
+    entities = {"source": {"sub": "1", "task": "a", "space": SPACE}, "atlas": {}, "grid": {}}
+    content = {"Entities": entities, "Methods": {"mrf": {}}, "Warnings": [], "Files": bundle.files}
+    path, content = add_native(root / "stage", (folder / f"{STEM}_networks.json", content), native)
+    return Record(root / "stage", root / "stage" / path, content)
+
+
+@pytest.mark.parametrize("axes", ["RAS", "LAS", "PSL", "IRP"])
+def test_a_marker_stays_on_its_side_in_every_kind_of_map(tmp_path, axes):
+    anatomy(tmp_path, axes)
+    folder, t1w = copied(tmp_path).root, nib.load(only(tmp_path / "in", "*_T1w.nii.gz"))
+    for ending, value in (
+        ("desc-mrf_dseg", 7),
+        ("desc-softmrf_probseg", 1),
+        ("contrast-hand_desc-combo_statmap", 3.5),
+    ):
+        image = nib.load(only(folder, f"sub-1_task-a_space-T1w_{ending}.nii.gz"))
+        assert image.shape[:3] == t1w.shape and np.allclose(image.affine, t1w.affine)
+        marked = image.get_fdata().reshape(*t1w.shape, -1)[..., -1] == value
+        assert np.linalg.norm(centre(marked, image.affine) - apply_affine(TO_T1W, MARKER)) < 1
+
+
+def test_the_lesion_is_empty_except_in_its_own_map_and_nothing_else_is_lost(tmp_path):
+    anatomy(tmp_path)
+    folder, lesion = copied(tmp_path).root, load(tmp_path / "in", "*_mask.nii.gz").data > 0
+    assert not load(folder, "*T1w*mrf_dseg.nii.gz").data[lesion].any()
+    assert load(folder, "*T1w*mrf_dseg.nii.gz").data[ball(T1W, TO_T1W[:3, 3], 42) & ~lesion].all()
+    assert (
+        load(folder, "*T1w*statmap.nii.gz").data[lesion].any()
+    )  # A task can activate tissue in a tumour.
+    assert not nib.load(only(folder, "*T1w*probseg.nii.gz")).get_fdata()[lesion].any()
+    assert (load(folder, "*T1w*inlesion_dseg.nii.gz").data[lesion] > 0).mean() > 0.8
+
+
+def test_the_record_lists_every_file_and_the_report_draws_them(tmp_path):
+    anatomy(tmp_path)
+    record = copied(tmp_path)
+    assert sorted(record["Files"]) == sorted(path.name for path in record.path.parent.iterdir())
+    sidecar = json.loads(only(record.root, "*T1w*probseg.json").read_text())
+    assert sidecar["Method"] == "made up" and sidecar["Sources"][-1].endswith(
+        "to-T1w_mode-image_xfm.h5"
+    )
+    assert "n_voxels" not in only(record.root, "*T1w*dseg.tsv").read_text()
+    (section,) = native_sections([record])
+    assert [(picture.error, len(picture.panels)) for picture in section.context.values()] == [
+        (None, 1)
+    ] * 3
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        Path.unlink,
+        lambda path: path.write_bytes(path.read_bytes()[:900]),
+        lambda path: write_h5(path, TO_T1W),
+    ],
+    ids=["missing", "cut off", "of the wrong direction"],
+)
+def test_a_bad_inverse_costs_only_the_native_maps(tmp_path, caplog, harm):
+    harm(anatomy(tmp_path))
+    record = copied(tmp_path)
+    assert "no maps on the T1w" in caplog.text and "to-T1w_mode-image_xfm.h5" in caplog.text
+    assert sorted(record["Files"]) == sorted(path.name for path in record.path.parent.iterdir())
+    assert len(record["Files"]) == 9 and not native_sections([record])
