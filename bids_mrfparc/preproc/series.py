@@ -21,17 +21,7 @@ from bids_mrfparc.spaces.resampling import linear_map, resample_mask, sample, wi
 from bids_mrfparc.spaces.tissue import CSF, WHITE, tissue_classes
 from bids_mrfparc.spaces.transforms import pull_back
 
-from .anatomy import (
-    anatomy_name,
-    find_head,
-    lesion_on,
-    normalise_scan,
-    read_reference,
-    strip,
-    warnings_entry,
-    write_checks,
-    write_warp,
-)
+from .anatomy import lesion_on, normalise_scan, strip
 from .checks import Check, judge_rigid, make_check, on_picture_grid, registering
 from .head import flatten
 from .methods.slice_timing import reference_time
@@ -39,6 +29,8 @@ from .motion import Motion, timed_volumes
 from .normalise import Warp
 from .plan import Placed, Reference, RunJob
 from .realign import realigned
+from .records import anatomy_name, warnings_entry, write_checks, write_warp
+from .scans import find_head, read_reference
 from .template import Template, standard_grid
 
 # Below this share of the brain's median, a voxel has lost its signal.

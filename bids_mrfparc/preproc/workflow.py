@@ -12,7 +12,8 @@ from bids_mrfparc.formats.names import File
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.grid import Grid
 
-from .anatomy import align_lesion, normalise_scan, strip_t1w, write_anatomy, write_lesion
+from .anatomy import normalise_scan, strip_t1w, write_anatomy
+from .lesion import align_lesion, write_lesion
 from .motion import gather_motion, survey_run, track_motion
 from .plan import RawPlan, RunJob, Visit
 from .series import register_through_t1w, register_without_t1w, write_run
