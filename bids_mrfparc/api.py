@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from .analyses.networks.methods.model import METHODS, Model, check_model
 from .analyses.networks.methods.parcellate import parcellate
 from .errors import InputError
 from .formats.images import open_image, open_volume, stream_volumes
@@ -22,7 +23,7 @@ from .formats.names import File
 from .methods.fit import MAX_DENSE_NETWORKS, Problem
 from .methods.graph import adjacency
 from .methods.signals import centre, lengths, mean_by_label, reference_signals
-from .settings import METHODS, LesionOptions, Model, check_model
+from .settings import LesionOptions
 from .spaces.atlas import MAX_LABELS, open_atlas, resample_atlas
 from .spaces.grid import Grid, Volume
 from .spaces.templates import find_mapping

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 
 class Note(NamedTuple):
+    """One message of the log."""
+
     level: int
     text: str
 
@@ -35,3 +37,8 @@ def collect_notes() -> Iterator[list[Note]]:
     finally:
         logger.handlers, logger.propagate = saved[:2]
         logger.setLevel(saved[2])
+
+
+def warnings_in(notes: list[Note]) -> list[str]:
+    """The texts of the warnings and errors, without repeats."""
+    return list(dict.fromkeys(note.text for note in notes if note.level >= logging.WARNING))

@@ -2,26 +2,18 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.errors import InputError
-from bids_mrfparc.settings import (
-    METHODS,
-    ComboOptions,
-    Denoising,
-    LesionOptions,
-    Model,
-    Running,
-    Selection,
-    Settings,
-    check_model,
-)
+from bids_mrfparc.settings import Denoising, LesionOptions, Running, Selection, Settings
 
 from .plugin_file import read_plugin
 from .resources import available_cpus, available_gb
 
 
-def make_settings(args: Namespace) -> Settings:
+def make_settings(args: Namespace, analyses: Sequence[Analysis]) -> Settings:
     from bids_mrfparc.dataset.index import read_filters
 
     low, high = args.bandpass[0], args.bandpass[1] or math.inf
@@ -42,11 +34,10 @@ def make_settings(args: Namespace) -> Settings:
         output_dir=args.output_dir,
         level=args.level,
         derivatives=tuple(args.derivatives),
-        methods=tuple(method for method in METHODS if method in args.methods),
         analyses=tuple(args.analyses),
-        reliability=args.reliability,
-        combo=ComboOptions(not args.no_combo_gsr, args.ecs_column, args.ecs_radius),
-        cvr_events=args.cvr_events,
+        options={analysis.name: analysis.read_options(args) for analysis in analyses},
+        lag_correction=args.lag_correction,
+        random_seed=args.random_seed,
         preprocess=args.preprocess,
         atlas=args.atlas,
         atlas_labels=args.atlas_labels,
@@ -69,16 +60,6 @@ def make_settings(args: Namespace) -> Settings:
             args.fd_thresh,
             args.dummy_scans,
             args.min_time,
-        ),
-        model=check_model(
-            Model(
-                args.beta,
-                args.sweeps,
-                args.retention,
-                args.neighbors,
-                args.liu_confidence,
-                args.random_seed,
-            )
         ),
         running=Running(
             nprocs=cpus // threads,

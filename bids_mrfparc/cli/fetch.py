@@ -38,10 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with prepared(omp_nthreads=1):
             if queries := [query for group in args.only for query in QUERIES.get(group, [])]:
                 _from_templateflow(queries, args.templateflow_url)
-            for name in [*SCHAEFER] * ("schaefer" in args.only) + [AUTHORS_YEO] * (
-                "yeo" in args.only
-            ):
-                _from_nilearn(name, args.yeo_url if name == AUTHORS_YEO else args.schaefer_url)
+            if "schaefer" in args.only:
+                for name in SCHAEFER:
+                    _from_nilearn(name, args.schaefer_url)
+            if "yeo" in args.only:
+                _from_nilearn(AUTHORS_YEO, args.yeo_url)
     except InputError as error:
         print(f"ERROR {error}", file=sys.stderr)
         return 1

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Sequence
 
+from bids_mrfparc.analyses.registry import ANALYSES
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.settings import Settings
 
@@ -12,12 +14,13 @@ from .parser import build_parser
 from .progress import Display
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = build_parser()
+def main(argv: Sequence[str] | None = None, analyses: Sequence[Analysis] = ANALYSES) -> int:
+    """Run the command, and return its exit code."""
+    parser = build_parser(analyses)
     args = parser.parse_args(argv)
     with prepared(args.omp_nthreads), Display(args.verbose) as display:
         try:
-            return _run(make_settings(args), display)
+            return _run(make_settings(args, analyses), analyses, display)
         except InputError as error:
             usage = str(error)
         except OSError as error:
@@ -31,16 +34,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.error(usage)
 
 
-def _run(settings: Settings, display: Display) -> int:
+def _run(settings: Settings, analyses: Sequence[Analysis], display: Display) -> int:
     # Imported here, so that --help answers at once and the environment is prepared first.
     if settings.level == "group":
         from .finished import run_group
 
-        return run_group(settings, display)
+        return run_group(settings, analyses, display)
     if settings.running.reports_only:
         from .finished import run_reports
 
-        return run_reports(settings, display)
+        return run_reports(settings, analyses, display)
     from .participant import run_participants
 
-    return run_participants(settings, display)
+    return run_participants(settings, analyses, display)

@@ -2,26 +2,20 @@
 
 import argparse
 import math
-import os
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from bids_mrfparc import __version__
-from bids_mrfparc.settings import (
-    ANALYSES,
-    DEFAULT_METHODS,
-    METHODS,
-    STRATEGIES,
-    ComboOptions,
-    Denoising,
-    LesionOptions,
-    Model,
-)
+from bids_mrfparc.analyses.registry import ANALYSES
+from bids_mrfparc.analysis import Analysis
+from bids_mrfparc.flags import AddFlag, number, path, ranged
+from bids_mrfparc.settings import STRATEGIES, Denoising, LesionOptions, Settings
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(analyses: Sequence[Analysis] = ANALYSES) -> argparse.ArgumentParser:
+    """The shared flags, and each analysis's own."""
     parser = argparse.ArgumentParser(
         prog="bids-mrfparc",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
@@ -36,12 +30,24 @@ def build_parser() -> argparse.ArgumentParser:
         type=_folder,
         help="a raw dataset, whose derivatives/ is searched, or a derivatives dataset",
     )
-    parser.add_argument("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
+    parser.add_argument("output_dir", metavar="OUTPUT_DIR", type=path, help="where the results go")
     parser.add_argument(
         "level", choices=["participant", "group"], help="group reads only OUTPUT_DIR"
     )
 
-    add = _group(parser, "selection")
+    _add_selection(_group(parser, "selection"))
+    _add_work(_group(parser, "work"), [analysis.name for analysis in analyses])
+    _add_atlas(_group(parser, "atlas"))
+    _add_lesion(_group(parser, "lesion"))
+    _add_denoising(_group(parser, "denoising"))
+    for analysis in analyses:
+        analysis.add_options(_group(parser, f"the analysis {analysis.name}"))
+    _add_running(_group(parser, "running"))
+    _add_habit(_group(parser, "accepted from habit"))
+    return parser
+
+
+def _add_selection(add: AddFlag) -> None:
     add("--participant-label", **_labels("sub"), help="default: all")
     add("--session-label", "--session-id", **_labels("ses"), help="default: all")
     add("-t", "--task-id", **_labels("task"), help="default: all")
@@ -53,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add(
         "--bids-filter-file",
-        type=_path,
+        type=path,
         metavar="FILE",
         help='JSON with a pybids query under "bold"',
     )
@@ -73,25 +79,14 @@ def build_parser() -> argparse.ArgumentParser:
         help="map each run alone, and do not join a session's runs",
     )
 
-    add = _group(parser, "work")
+
+def _add_work(add: AddFlag, names: list[str]) -> None:
     add(
         "--analyses",
         nargs="+",
-        choices=ANALYSES,
+        choices=names,
         default=[],
         help="default: each that the data allow",
-    )
-    add(
-        "--methods",
-        nargs="+",
-        choices=METHODS,
-        default=DEFAULT_METHODS,
-        help=f"default: {' '.join(DEFAULT_METHODS)}",
-    )
-    add(
-        "--reliability",
-        action="store_true",
-        help="also fit each half of the data, for Dice and held-out homogeneity",
     )
     add(
         "--preprocess",
@@ -99,8 +94,13 @@ def build_parser() -> argparse.ArgumentParser:
         default="auto",
         help="auto (default) preprocesses the raw runs that have no derivatives",
     )
+    add(
+        "--random-seed",
+        **number(Settings.random_seed, 0, 2**32, "N", "fixes samplers and registrations"),
+    )
 
-    add = _group(parser, "atlas")
+
+def _add_atlas(add: AddFlag) -> None:
     add(
         "--atlas",
         default="Yeo17",
@@ -109,12 +109,22 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add(
         "--atlas-labels",
-        type=_path,
+        type=path,
         metavar="FILE",
         help="names and colours: a BIDS TSV, a CSV or a FreeSurfer table",
     )
+    add(
+        "--task-networks",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_task_networks,
+        metavar="CONDITION=LABEL[,LABEL]",
+        help="the atlas networks, by number or name, of a condition or task",
+    )
 
-    add = _group(parser, "lesion")
+
+def _add_lesion(add: AddFlag) -> None:
     add(
         "--lesion",
         choices=["auto", "require", "ignore"],
@@ -135,9 +145,10 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="the mask's values that are lesion (default: all but 0)",
     )
-    add("--lesion-dilate", **_number(LesionOptions.dilate, 0, 50, "MM", "widen the lesion"))
+    add("--lesion-dilate", **number(LesionOptions.dilate, 0, 50, "MM", "widen the lesion"))
 
-    add = _group(parser, "denoising")
+
+def _add_denoising(add: AddFlag) -> None:
     add(
         "--denoise",
         choices=STRATEGIES,
@@ -147,105 +158,44 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--bandpass",
         nargs=2,
-        type=_ranged(float, 0, math.inf),
+        type=ranged(float, 0, math.inf),
         default=Denoising.bandpass,
         metavar=("LOW", "HIGH"),
         help="in Hz; 0 switches that side off (default: 0.01 0.1)",
     )
-    add("--smoothing", **_number(Denoising.smoothing, 0, 30, "MM", "FWHM; 0 for none"))
+    add("--smoothing", **number(Denoising.smoothing, 0, 30, "MM", "FWHM; 0 for none"))
     add(
         "--fd-thresh",
-        **_number(Denoising.fd_thresh, 0, 1000, "MM", "censor volumes that moved more; 0 for none"),
+        **number(Denoising.fd_thresh, 0, 1000, "MM", "censor volumes that moved more; 0 for none"),
     )
     add(
         "--dummy-scans",
-        type=_ranged(int, 0, 20_000),
+        type=ranged(int, 0, 20_000),
         metavar="N",
         help="volumes to drop from each run's start (default: those that the confounds mark)",
     )
     add(
         "--min-time",
-        **_number(Denoising.min_time, 0, 1e6, "SECONDS", "refuse a map from less data"),
+        **number(Denoising.min_time, 0, 1e6, "SECONDS", "refuse a map from less data"),
+    )
+    add(
+        "--lag-correction",
+        choices=["auto", "never"],
+        default=Settings.lag_correction,
+        help="auto (default) shifts the series where blood arrives clearly late or early",
     )
 
-    add = _group(parser, "model")
-    add(
-        "--beta",
-        **_number(Model.beta, -100, 100, "B", "offset in the prior of mrf; lower is smoother"),
-    )
-    add("--sweeps", **_number(Model.sweeps, 1, 10_000, "N", "label fields in each vote of mrf"))
-    add(
-        "--retention",
-        **_number(Model.retention, 0, 1, "SHARE", "stop when this share of voxels keeps its label"),
-    )
-    add(
-        "--neighbors",
-        type=int,
-        choices=[6, 18, 26],
-        default=Model.neighbors,
-        help="18 and 26 weigh by inverse distance (default: %(default)s)",
-    )
-    add(
-        "--liu-confidence",
-        **_number(
-            Model.liu_confidence, 0, 1000, "RATIO", "confidence above which liu trusts a voxel"
-        ),
-    )
-    add(
-        "--random-seed",
-        **_number(
-            Model.random_seed,
-            0,
-            2**32,
-            "N",
-            "fixes cvr's sampler and the registration of raw scans",
-        ),
-    )
 
-    add = _group(parser, "tasks")
-    add(
-        "--cvr-events",
-        type=_path,
-        metavar="FILE",
-        help="the CO2 blocks of every ASL run, as an events table",
-    )
-    add(
-        "--task-networks",
-        nargs="+",
-        action="extend",
-        default=[],
-        type=_task_networks,
-        metavar="CONDITION=LABEL[,LABEL]",
-        help="the atlas networks, by number or name, of a condition or task",
-    )
-    add(
-        "--no-combo-gsr",
-        action="store_true",
-        help="keep the global signal in combo mapping's spontaneous maps",
-    )
-    add(
-        "--ecs-column",
-        default=ComboOptions.ecs_column,
-        metavar="NAME",
-        help="the column of *_electrodes.tsv with the results of stimulation (default: %(default)s)",
-    )
-    add(
-        "--ecs-radius",
-        **_number(
-            ComboOptions.ecs_radius, 0.5, 50, "MM", "the tissue that an electrode speaks for"
-        ),
-    )
-
-    add = _group(parser, "running")
+def _add_running(add: AddFlag) -> None:
     add(
         "--nprocs",
         "--n-cpus",
         "--nthreads",
-        type=_ranged(int, 1, 4096),
+        type=ranged(int, 1, 4096),
         metavar="N",
         help="CPUs to use (default: those that the job has)",
     )
-    add("--omp-nthreads", **_number(1, 1, 4096, "N", "threads for linear algebra in each process"))
+    add("--omp-nthreads", **number(1, 1, 4096, "N", "threads for linear algebra in each process"))
     add(
         "--mem",
         "--mem-mb",
@@ -256,7 +206,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "-w",
         "--work-dir",
-        type=_path,
+        type=path,
         metavar="DIR",
         help="keep intermediate results here, for a later run to reuse (default: a temporary folder)",
     )
@@ -286,7 +236,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--version", action="version", version=f"%(prog)s {__version__}")
 
-    add = _group(parser, "accepted from habit")
+
+def _add_habit(add: AddFlag) -> None:
     add("--notrack", action="store_true", help="nothing is ever tracked")
     add(
         "--skip-bids-validation",
@@ -294,10 +245,9 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="the validator is never run",
     )
-    return parser
 
 
-def _group(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
+def _group(parser: argparse.ArgumentParser, title: str) -> AddFlag:
     group = parser.add_argument_group(title)
 
     def add(*flags: str, **options: Any) -> None:
@@ -316,39 +266,10 @@ def _labels(entity: str) -> dict[str, Any]:
     return {"nargs": "+", "action": "extend", "default": [], "type": label, "metavar": "LABEL"}
 
 
-def _number(default: float, low: float, high: float, metavar: str, text: str) -> dict[str, Any]:
-    kind = _ranged(type(default), low, high)
-    return {
-        "type": kind,
-        "default": default,
-        "metavar": metavar,
-        "help": f"{text} (default: {default:g})",
-    }
-
-
-def _ranged(kind: type, low: float, high: float) -> Callable[[str], float]:
-    def convert(text: str) -> float:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = math.nan
-        if not low <= value <= high:
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not a {'whole ' * (kind is int)}number from {low:g} to {high:g}"
-            )
-        return value
-
-    return convert
-
-
-def _path(text: str) -> Path:
-    return Path(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100 (a DataLad link must keep its name)
-
-
 def _folder(text: str) -> Path:
-    if not _path(text).is_dir():
+    if not path(text).is_dir():
         raise argparse.ArgumentTypeError(f"{text} is not a folder. In a container, is it mounted?")
-    return _path(text)
+    return path(text)
 
 
 def _derivative(text: str) -> tuple[str, Path]:

@@ -1,31 +1,33 @@
 """The participant level."""
 
 import logging
-from functools import partial
+from collections.abc import Sequence
 
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset, Index, find_datasets, list_participants
 from bids_mrfparc.derivatives.folder import describe_folder, read_description
-from bids_mrfparc.engine.execute import Outcome, execute, write_graph
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.locks import lock
 from bids_mrfparc.notes import collect_notes
 from bids_mrfparc.reports.methods_text import folder_text, write_citation
-from bids_mrfparc.session.plan import Plan, plan_participant
-from bids_mrfparc.session.workflow import init_participant_wf
+from bids_mrfparc.session.participant import Plan, plan_participant
+from bids_mrfparc.session.workflow import WRITE, participant_graph
 from bids_mrfparc.settings import Settings
-from bids_mrfparc.spaces.atlas import Atlas, open_atlas
+from bids_mrfparc.spaces.atlas import open_atlas
+from bids_mrfparc.wording import counted
 
 from .arguments import choose_participants
 from .listing import describe_plan
+from .preprocess import preprocess
 from .progress import Display
-from .raw import preprocess
+from .running import run_graphs
 
 # Participants in one graph, for each process. It bounds the scheduler's work and the temporary files.
 _BATCH_PER_PROCESS = 4
 _BATCH_ON_SLURM = 50
 
 
-def run_participants(settings: Settings, display: Display) -> int:
+def run_participants(settings: Settings, analyses: Sequence[Analysis], display: Display) -> int:
     """Returns the exit code. Raises InputError for wrong usage."""
     read_description(settings.output_dir)
     datasets = find_datasets(settings.bids_dir, settings.derivatives)
@@ -48,36 +50,37 @@ def run_participants(settings: Settings, display: Display) -> int:
     )
     for start in range(0, len(participants), size):
         batch = participants[start : start + size]
-        raw = preprocess(
-            datasets, batch, settings, display, partial(_listen, display, "preprocessed")
-        )
+        raw = preprocess(datasets, batch, settings, analyses, display)
         done, failed = done + raw.pending, failed + raw.failed
-        plans = [plan_participant(raw.datasets, label, settings, atlas) for label in raw.ready]
+        plans = [
+            plan_participant(raw.datasets, label, settings, atlas, analyses) for label in raw.ready
+        ]
         for plan in plans:
             _announce(plan, settings, display)
-        failed += [plan.participant for plan in plans if plan.faults]
-        partly = {plan.participant for plan in plans if plan.setbacks}
-        for outcome in _run(
-            [plan for plan in plans if plan.has_work and not plan.faults],
-            raw.datasets,
-            settings,
-            atlas,
-            display,
-        ):
-            (failed if outcome.failure or outcome.participant in partly else done).append(
-                outcome.participant
-            )
-            written |= not outcome.failure
+        busy = [plan for plan in plans if plan.jobs]
+        if busy and not settings.running.dry_run:
+            links = {dataset.name: dataset.root for dataset in raw.datasets}
+            describe_folder(settings.output_dir, links, analyses)
+        graphs = [participant_graph(plan, settings, atlas, analyses) for plan in busy]
+        outcomes = run_graphs(graphs, settings, display)
+        written |= any(WRITE in outcome.done for outcome in outcomes)
+        unfinished = {outcome.graph.label for outcome in outcomes if not outcome.finished}
+        for plan in plans:
+            if plan.faults or f"sub-{plan.participant}" in unfinished:
+                failed.append(plan.participant)
+            elif plan.jobs:
+                done.append(plan.participant)
     if not done and not failed:
         raise InputError(f"no run fits the selection. {_choices(datasets, participants[0])}")
 
-    if written and not settings.running.dry_run:
-        with lock(
-            settings.output_dir
-        ):  # The job that writes last must be the one that looked last.
-            write_citation(settings.output_dir, folder_text(settings.output_dir, participants))
+    if written:
+        # The job that writes last must be the one that looked last.
+        with lock(settings.output_dir):
+            write_citation(
+                settings.output_dir, folder_text(settings.output_dir, participants, analyses)
+            )
     verb = "ready" if settings.running.dry_run else f"done, in {settings.output_dir}"
-    display.say(f"{len(done)} of {len(done) + len(failed)} participants {verb}")
+    display.say(f"{len(done)} of {counted(len(done) + len(failed), 'participant')} {verb}")
     if failed:
         display.say(
             f"Not done, or only in part: {', '.join(f'sub-{label}' for label in sorted(failed))}",
@@ -90,46 +93,17 @@ def _announce(plan: Plan, settings: Settings, display: Display) -> None:
     who = f"sub-{plan.participant}"
     if settings.running.dry_run:
         display.show(describe_plan(plan))
-    elif plan.faults:
-        more = f"\n--dry-run lists {len(plan.faults) - 1} more." * (len(plan.faults) > 1)
-        display.say(f"{who}: {plan.faults[0]}{more}", logging.ERROR)
-    elif plan.has_work:
+    elif plan.jobs:
         display.notes(who, plan.notes)
-        for setback in plan.setbacks:
-            display.say(
-                f"{who}: {setback}\nThe results that do not need this are still made.",
-                logging.ERROR,
-            )
+        for fault in plan.faults:
+            text = f"{who}: {fault}\nThe results that do not need this are still made."
+            display.say(text, logging.ERROR)
+    elif plan.faults:
+        first, *others = plan.faults
+        more = f"\n--dry-run lists {len(others)} more." if others else ""
+        display.say(f"{who}: {first}{more}", logging.ERROR)
     else:
         display.say(f"{who}: skipped, because no run fits the selection.", logging.WARNING)
-
-
-def _run(
-    plans: list[Plan], datasets: list[Dataset], settings: Settings, atlas: Atlas, display: Display
-) -> list[Outcome]:
-    workflows = {plan.participant: init_participant_wf(plan, settings, atlas) for plan in plans}
-    if settings.running.write_graph:
-        for workflow in workflows.values():
-            display.say(f"Workflow graph: {write_graph(workflow, settings.output_dir / 'logs')}")
-    if settings.running.dry_run or not plans:
-        return [Outcome(label, 0) for label in workflows]
-
-    describe_folder(settings.output_dir, {dataset.name: dataset.root for dataset in datasets})
-    return execute(workflows, settings.running, partial(_listen, display, "done"))
-
-
-def _listen(display: Display, success: str, outcome: Outcome, step: str, status: str) -> None:
-    who = f"sub-{outcome.participant}"
-    display.advance(who, outcome.n_done, outcome.n_steps, step)
-    if status == "start" and display.verbose:
-        display.say(f"{who}: running {step}")
-    display.notes(who, outcome.notes)
-    if outcome.failure or outcome.n_done == outcome.n_steps:
-        display.finish(who)
-        display.say(
-            f"{who}: {outcome.failure or success}",
-            logging.ERROR if outcome.failure else logging.INFO,
-        )
 
 
 def _choices(datasets: list[Dataset], participant: str) -> str:

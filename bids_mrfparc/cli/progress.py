@@ -26,7 +26,7 @@ class Display:
         self.verbose = verbose
         self._bars: Progress | None = None
         self._tasks: dict[str, TaskID] = {}
-        self._said: set[tuple[str, Note]] = set()
+        self._shown: set[tuple[str, Note]] = set()
         if sys.stderr.isatty():
             columns = (
                 TextColumn("{task.description}", markup=False),
@@ -58,7 +58,7 @@ class Display:
             self._bars.stop()
 
     def say(self, text: str, level: int = logging.INFO) -> None:
-        prefix = f"{logging.getLevelName(level)} " * (level > logging.INFO)
+        prefix = f"{logging.getLevelName(level)} " if level > logging.INFO else ""
         if self._bars:
             self._bars.console.print(
                 prefix + text,
@@ -79,8 +79,8 @@ class Display:
 
     def notes(self, who: str, notes: Iterable[Note]) -> None:
         for note in notes:
-            if (who, note) not in self._said:
-                self._said.add((who, note))
+            if (who, note) not in self._shown:
+                self._shown.add((who, note))
                 self.say(f"{who}: {note.text}", note.level)
 
     def advance(self, who: str, done: int, total: int, step: str) -> None:

@@ -1,10 +1,11 @@
 """The files at the top of the output folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from bids_mrfparc import __version__
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.sidecars import read_json
 from bids_mrfparc.locks import lock
@@ -14,25 +15,17 @@ from .files import write_json, write_text
 FORMAT_VERSION = 1
 PROGRAM = "bids-mrfparc"
 
-# What BIDS has no name for yet.
+# What BIDS has no name for yet. Each analysis adds its own.
 _IGNORED = (
     "*.html",
     "figures",
     "log",
     "logs",
     "/group",
-    "*_timeseries.*",
-    "*_relmat.*",
-    "*_concordance.*",
-    "*_networks.json",
     "*_qc.npz",
-    "*_combo.json",
     "*_statmap.*",
-    "*_snr.*",
-    "*_roc.*",
     "*_space-fs*",  # Maps on a surface.
     "/tpl-fs*",
-    "perf",  # It names no derivative there, not even a mask.
 )
 
 _README = """\
@@ -65,11 +58,14 @@ def read_description(output_dir: Path) -> dict[str, Any]:
     return description
 
 
-def describe_folder(output_dir: Path, links: Mapping[str, Path]) -> None:
+def describe_folder(
+    output_dir: Path, links: Mapping[str, Path], analyses: Sequence[Analysis]
+) -> None:
     """Write the description, README and .bidsignore, keeping what the user or another job added."""
     output_dir.mkdir(parents=True, exist_ok=True)
     with lock(output_dir):
         _describe(output_dir, links)
+        _ignore(output_dir / ".bidsignore", analyses)
 
 
 def _describe(output_dir: Path, links: Mapping[str, Path]) -> None:
@@ -88,7 +84,10 @@ def _describe(output_dir: Path, links: Mapping[str, Path]) -> None:
         write_json(output_dir / "dataset_description.json", description)
     if not (output_dir / "README").exists():
         write_text(output_dir / "README", _README)
-    path = output_dir / ".bidsignore"
+
+
+def _ignore(path: Path, analyses: Sequence[Analysis]) -> None:
+    wanted = [*_IGNORED, *(line for analysis in analyses for line in analysis.ignored)]
     lines = path.read_text().splitlines() if path.exists() else []
-    if missing := [line for line in _IGNORED if line not in lines]:
+    if missing := [line for line in dict.fromkeys(wanted) if line not in lines]:
         write_text(path, "\n".join([*lines, *missing]) + "\n")

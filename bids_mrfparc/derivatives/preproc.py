@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,6 @@ import nibabel as nib
 import numpy as np
 
 from bids_mrfparc import __version__
-from bids_mrfparc.dataset.index import Dataset
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.names import Entities, File, join_entities
 from bids_mrfparc.formats.sidecars import read_json
@@ -89,14 +88,16 @@ def check_folder(root: Path) -> None:
         raise refusal(cause, "Choose another OUTPUT_DIR.", folder=root)
 
 
-def describe_preproc(root: Path, datasets: list[Dataset]) -> None:
+def describe_preproc(root: Path, sources: Mapping[str, Path]) -> None:
+    """Write the folder's description. `sources` has the root of each dataset, by its name."""
     links = _read(root / "dataset_description.json").get("DatasetLinks", {})
     description = {
         "Name": "Scans preprocessed by bids-mrfparc",
         "BIDSVersion": "1.11.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": NAME, "Version": __version__}],
-        "DatasetLinks": links | {d.name: d.root.as_uri() for d in [*datasets, Dataset(NAME, root)]},
+        "DatasetLinks": links
+        | {name: path.as_uri() for name, path in {**sources, NAME: root}.items()},
     }
     write_json(root / "dataset_description.json", description)
     write_text(root / "README", _README)

@@ -3,19 +3,18 @@
 A record is written last. So results count only where there is a record that says that they are complete.
 """
 
-from collections.abc import Iterable
+import filecmp
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.names import Entities, join_entities
 from bids_mrfparc.formats.sidecars import read_json
 
 from .files import write_json
-
-# By how their records' names end. The sidecars of the cvr maps already end in cvr.
-_ANALYSES = {"networks": "networks", "combo": "combo", "vasoreactivity": "cvr"}
 
 
 @dataclass(frozen=True)
@@ -24,24 +23,40 @@ class Names:
 
     source: Entities  # sub, ses, task and so on, up to space
     atlas: Entities
-    grid: Entities  # res or den
+    resolution: Entities  # res or den
+    datatype: str = "func"
 
     @property
-    def folder(self) -> Path:
-        return Path(
-            *(f"{key}-{self.source[key]}" for key in ("sub", "ses") if key in self.source), "func"
-        )
+    def label(self) -> str:
+        """What tells this result from the participant's others, in the names of steps."""
+        return join_entities({k: v for k, v in self.source.items() if k not in ("sub", "space")})
+
+    @property
+    def stored(self) -> dict[str, Entities]:
+        """The entry "Entities" of a record."""
+        return {"source": self.source, "atlas": self.atlas, "grid": self.resolution}
 
     def path(self, ending: str, atlas: bool = True, **entities: str) -> Path:
-        stem = join_entities(self.source | (self.atlas if atlas else {}) | self.grid | entities)
-        return self.folder / f"{stem}_{ending}"
+        """A file's path. `entities` come last, before `ending`."""
+        folders = [f"{key}-{self.source[key]}" for key in ("sub", "ses") if key in self.source]
+        stem = join_entities(
+            self.source | (self.atlas if atlas else {}) | self.resolution | entities
+        )
+        return Path(*folders, self.datatype, f"{stem}_{ending}")
+
+    def record(self, analysis: Analysis) -> Path:
+        """The path of the result's record."""
+        return self.path(f"{analysis.record_suffix}.json")
 
 
 @dataclass(frozen=True)
 class Record:
+    """One result in the folder `root`. `record[key]` refuses a key that is missing."""
+
     root: Path
     path: Path
     content: dict[str, Any]
+    analysis: Analysis
 
     def __getitem__(self, key: str) -> Any:
         try:
@@ -52,21 +67,13 @@ class Record:
             ) from None
 
     @property
-    def analysis(self) -> str:
-        return _ANALYSES[self.path.stem.rpartition("_")[2]]
-
-    @property
     def names(self) -> Names:
-        return Names(**self["Entities"])
+        stored = self["Entities"]
+        return Names(stored["source"], stored["atlas"], stored["grid"], self.path.parent.name)
 
     @property
     def participant(self) -> str:
         return self.names.source["sub"]
-
-    @property
-    def main_method(self) -> str:
-        """The method that pages lead with: the last that ran, in the order from baseline to best."""
-        return list(self["Methods"])[-1]
 
     @property
     def title(self) -> str:
@@ -76,26 +83,31 @@ class Record:
             f"{key} {value}" for key, value in entities.items() if key not in ("sub", "space")
         )
 
+    def uri(self, path: Path) -> str:
+        """The BIDS URI of a file in the output folder."""
+        return f"bids::{path.relative_to(self.root).as_posix()}"
+
     def file(self, ending: str, atlas: bool = True, **entities: str) -> Path:
+        """The path of one of its files. The arguments are those of `Names.path`."""
         return self.root / self.names.path(ending, atlas, **entities)
 
 
-def read_records(output_dir: Path, participant: str) -> list[Record]:
-    """A participant's records, complete or not."""
+def read_records(output_dir: Path, participant: str, analyses: Sequence[Analysis]) -> list[Record]:
+    """A participant's records, complete or not, in the order of `analyses`."""
     folder = output_dir / f"sub-{participant}"
-    patterns = [
-        f"{parent}/sub-*_{suffix}.json" for suffix in _ANALYSES for parent in ("*", "ses-*/*")
-    ]
     return [
-        Record(output_dir, path, read_json(path))
-        for p in patterns
-        for path in sorted(folder.glob(p))
+        Record(output_dir, path, read_json(path), analysis)
+        for analysis in analyses
+        for parent in ("*", "ses-*/*")
+        for path in sorted(folder.glob(f"{parent}/sub-*_{analysis.record_suffix}.json"))
     ]
 
 
-def finished_records(output_dir: Path, participant: str) -> list[Record]:
+def finished_records(
+    output_dir: Path, participant: str, analyses: Sequence[Analysis]
+) -> list[Record]:
     """A participant's records. Refuses if there is none, or if any result is not whole."""
-    records = read_records(output_dir, participant)
+    records = read_records(output_dir, participant, analyses)
     fix = "Run the participant level for them again."
     if not records:
         raise refusal("there is no finished result.", fix, folder=output_dir / f"sub-{participant}")
@@ -111,43 +123,45 @@ def finished_records(output_dir: Path, participant: str) -> list[Record]:
     return records
 
 
-def publish(
-    stage: Path, output_dir: Path, participant: str, records: dict[Path, dict[str, Any]]
-) -> None:
-    """Move staged results into place, and remove the files of the results that they replace.
+def publish(staged: list[Record], output_dir: Path, analyses: Sequence[Analysis]) -> None:
+    """Move one participant's staged results into place, and remove those that they replace."""
+    stage, participant = staged[0].root, staged[0].participant
 
-    `records` maps each record's path to its content, whose "Files" are in the record's folder.
-    """
-    existing = {record.path: record for record in read_records(output_dir, participant)}
-    kept = _files(
-        record for path, record in existing.items() if path.relative_to(output_dir) not in records
-    )
-    new = [Record(output_dir, output_dir / path, content) for path, content in records.items()]
+    def final(path: Path) -> Path:
+        return output_dir / path.relative_to(stage)
+
+    earlier = {record.path: record for record in read_records(output_dir, participant, analyses)}
+    replaced = {r.path: earlier.pop(final(r.path)) for r in staged if final(r.path) in earlier}
+    kept = _files(earlier.values())
+    for path in _files(staged):
+        if (
+            final(path) in kept
+            and final(path).exists()
+            and not filecmp.cmp(path, final(path), False)
+        ):
+            cause = "a file of another result would be overwritten."
+            fix = "If another job is running, run this one again. Else use another output folder."
+            raise refusal(cause, fix, file=final(path))
+
     # All writes come before the first rename, so that a full disk costs no earlier result.
-    for path, content in records.items():
-        old = existing[output_dir / path]["Files"] if output_dir / path in existing else []
-        write_json(
-            stage / path.with_suffix(".begun"),
-            content | {"Complete": False, "Files": old + content["Files"]},
-        )
-        write_json(stage / path, content | {"Complete": True})
+    for record in staged:
+        old_files = replaced[record.path]["Files"] if record.path in replaced else []
+        begun = record.content | {"Complete": False, "Files": old_files + record["Files"]}
+        write_json(record.path.with_suffix(".begun"), begun)
+        write_json(record.path, record.content | {"Complete": True})
+        final(record.path).parent.mkdir(parents=True, exist_ok=True)
 
-    for path in records:
-        (output_dir / path.parent).mkdir(parents=True, exist_ok=True)
-    for path in records:
-        (stage / path.with_suffix(".begun")).replace(output_dir / path)
-    for path in [
-        output_dir / f"sub-{participant}.html",
+    for record in staged:
+        record.path.with_suffix(".begun").replace(final(record.path))
+    pages = [
+        *output_dir.glob(f"sub-{participant}.html"),
         *output_dir.glob(f"sub-{participant}/figures/*_figure.png"),
-    ]:
+    ]
+    for path in [*pages, *(_files(replaced.values()) - kept - set(map(final, _files(staged))))]:
         path.unlink(missing_ok=True)
-    replaced = _files(existing[record.path] for record in new if record.path in existing)
-    for path in replaced - kept - _files(new):
-        path.unlink(missing_ok=True)
-    for path in _files(new):
-        (stage / path.relative_to(output_dir)).replace(path)
-    for path in records:
-        (stage / path).replace(output_dir / path)
+    # The files at the top, such as an atlas's description, belong to all participants.
+    for path in [*stage.glob("*.json"), *_files(staged), *(record.path for record in staged)]:
+        path.replace(final(path))
 
 
 def _files(records: Iterable[Record]) -> set[Path]:

@@ -1,10 +1,9 @@
-"""Runs participants' workflows, and tells how each one ends."""
+"""Runs graphs side by side, and tells how each one ends."""
 
 import gc
 import logging
-import shutil
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,118 +11,142 @@ from typing import Any
 
 from nipype.pipeline.engine import Node, Workflow
 
-from bids_mrfparc.derivatives.files import atomic
 from bids_mrfparc.locks import lock
 from bids_mrfparc.methods.compiled import load_runtime
 from bids_mrfparc.notes import Note
-from bids_mrfparc.session.workflow import REPORT, WRITE
 from bids_mrfparc.settings import Running
 
+from .crash import write_crash_file
+from .fingerprint import installation_digest
+from .graph import Graph
 from .plugin import LocalPlugin
 from .slurm import SlurmPlugin
-from .step import FAILURE, read_notes
+from .step import FAILURE, read_status
+from .workflow import to_workflow
 
+_TOP = "mrfparc"
 _CONFIG = {"poll_sleep_duration": 0, "create_report": False, "remove_unnecessary_outputs": False}
 
 
 @dataclass
 class Outcome:
-    """How far one participant has got."""
+    """How far one graph has got."""
 
-    participant: str
-    n_steps: int
-    n_done: int = 0
+    graph: Graph
+    done: set[str] = field(default_factory=set)  # the steps that gave their value
     notes: list[Note] = field(default_factory=list)
-    failure: str | None = None
+    failures: list[Note] = field(default_factory=list)
+
+    @property
+    def finished(self) -> bool:
+        return len(self.done) == len(self.graph.calls)
+
+    def fail(self, text: str) -> None:
+        self.failures.append(Note(logging.ERROR, text))
 
 
 # Gets the outcome so far, the step's name, and "start", "end" or "exception".
 Listener = Callable[[Outcome, str, str], None]
 
 
-def execute(workflows: dict[str, Workflow], options: Running, listener: Listener) -> list[Outcome]:
-    """Run the participants' workflows side by side. One that fails does not stop the others."""
-    outcomes = {
-        wf.name: Outcome(label, len(wf.list_node_names())) for label, wf in workflows.items()
-    }
+def execute(
+    graphs: Sequence[Graph], options: Running, logs: Path, listener: Listener
+) -> list[Outcome]:
+    """One outcome for each graph. One that fails stops no other. Crash files go to `logs`."""
+    outcomes = {graph.name: Outcome(graph) for graph in graphs}
 
     def on_status(node: Node, status: str) -> None:
         outcome = outcomes[node.fullname.split(".")[1]]
-        if outcome.failure:
-            return
-        if status == "end":
-            outcome.n_done += 1
-            if node.name in (WRITE, REPORT):
-                outcome.notes = read_notes(node)
-        elif status == "exception":
-            outcome.failure = _failure(node)
+        if status != "start" and (failure := _take_result(outcome, node, status)):
+            _record_failure(outcome, node, *failure, logs, kept=options.work_dir is not None)
         listener(outcome, node.name, status)
 
     _quiet_nipype(options.verbose)
-    top = Workflow("mrfparc")
-    top.add_nodes(list(workflows.values()))
+    installation = installation_digest() if options.work_dir else ""
+    top = Workflow(_TOP)
+    top.add_nodes([to_workflow(graph, installation) for graph in graphs])
     top.config["execution"] = dict(_CONFIG)
+    stopped_by = "no reason was given"
     with _work_folder(options.work_dir, sorted(outcomes)) as folder:
         top.base_dir = str(folder)
         gc.freeze()  # Nipype collects garbage at every poll. This spares it the imported modules.
         try:
             top.run(_plugin(options, on_status))
-        except RuntimeError:
-            if not any(outcome.failure for outcome in outcomes.values()):
-                raise
+        except RuntimeError as error:  # For a failed step, but also for a fault of the scheduler.
+            stopped_by = str(error).strip().rpartition("\n")[2]
         finally:
             gc.unfreeze()
+    for outcome in outcomes.values():
+        if not outcome.finished and not outcome.failures:
+            outcome.fail(f"the work stopped unfinished: {stopped_by}\nRun the same command again.")
+            listener(outcome, "", "exception")
     return list(outcomes.values())
+
+
+def _take_result(outcome: Outcome, node: Node, status: str) -> tuple[str, str] | None:
+    """Note how a step ended. If it failed, returns the message and the traceback."""
+    folder = Path(node.output_dir())
+    if status == "exception":
+        trace = getattr(node, "failure", "")
+        return _crash_message(folder, trace), trace
+    result = read_status(folder)
+    if result.refusal is None:
+        outcome.done.add(node.name)
+        if outcome.graph.calls[node.name].writes:
+            outcome.notes = result.notes
+    elif result.traceback:
+        return result.refusal, result.traceback
+    return None
+
+
+def _record_failure(
+    outcome: Outcome, node: Node, message: str, trace: str, logs: Path, kept: bool
+) -> None:
+    if any(failure.text == message for failure in outcome.failures):
+        return
+    outcome.fail(message)
+    title, call = f"{outcome.graph.label}: the step {node.name}", outcome.graph.calls[node.name]
+    with suppress(OSError):  # The failure may be a full disk.
+        path = write_crash_file(logs, title, call, Path(node.output_dir()) if kept else None, trace)
+        outcome.failures.append(Note(logging.INFO, f"crash file: {path}"))
+
+
+def _crash_message(folder: Path, trace: str) -> str:
+    if (folder / FAILURE).exists() and (text := (folder / FAILURE).read_text(errors="replace")):
+        return text
+    cause = trace.strip().rpartition("\n")[2].strip() or "it left no reason"
+    return (
+        f"the step {folder.name} did not finish: {cause}.\n"
+        "Check the job's memory and the free space of the work folder, "
+        "and run the same command again."
+    )
 
 
 def _plugin(options: Running, on_status: Callable[[Node, str], None]) -> Any:
     if options.slurm is not None:
         return SlurmPlugin(plugin_args=options.slurm | {"status_callback": on_status})
     load_runtime()
-    arguments = {
+    arguments: dict[str, Any] = {
         "n_procs": options.nprocs,
         "raise_insufficient": False,
         "status_callback": on_status,
     }
-    return LocalPlugin(arguments | ({"memory_gb": options.mem_gb} if options.mem_gb else {}))
-
-
-def write_graph(workflow: Workflow, folder: Path) -> Path:
-    """Save the graph for Graphviz, and draw it if Graphviz is installed."""
-    with TemporaryDirectory() as scratch:
-        kind = "svg" if shutil.which("dot") else "dot"
-        workflow.write_graph(str(Path(scratch, "graph.dot")), graph2use="colored", format=kind)
-        for made in Path(scratch).iterdir():
-            with atomic(folder / f"{workflow.name}_{made.name}") as stream:
-                stream.write(made.read_bytes())
-    return folder / f"{workflow.name}_graph.{kind}"
+    if options.mem_gb:
+        arguments["memory_gb"] = options.mem_gb
+    return LocalPlugin(arguments)
 
 
 @contextmanager
 def _work_folder(given: Path | None, names: list[str]) -> Iterator[Path]:
+    if given is None:
+        with TemporaryDirectory(prefix="mrfparc-", ignore_cleanup_errors=True) as temporary:
+            yield Path(temporary)
+        return
     with ExitStack() as stack:
-        if given is None:
-            yield Path(
-                stack.enter_context(
-                    TemporaryDirectory(prefix="mrfparc-", ignore_cleanup_errors=True)
-                )
-            )
-            return
         for name in names:  # Two jobs on one participant take turns.
-            (given / "mrfparc" / name).mkdir(parents=True, exist_ok=True)
-            stack.enter_context(lock(given / "mrfparc" / name / ".lock"))
+            (given / _TOP / name).mkdir(parents=True, exist_ok=True)
+            stack.enter_context(lock(given / _TOP / name / ".lock"))
         yield given
-
-
-def _failure(node: Node) -> str:
-    path = Path(node.output_dir(), FAILURE)
-    if path.exists() and (text := path.read_text(errors="replace")):
-        return text
-    cause = getattr(node, "failure", "").strip().rpartition("\n")[2].strip() or "it left no reason"
-    return (
-        f"the step {node.name} did not finish: {cause}.\n"
-        "Check the job's memory and the free space of the work folder, and run the same command again."
-    )
 
 
 def _quiet_nipype(verbose: int) -> None:

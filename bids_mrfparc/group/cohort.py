@@ -2,29 +2,24 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.records import Record, finished_records
-from bids_mrfparc.derivatives.tables import combo_tables, cvr_tables, network_tables
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.formats.names import join_entities
-from bids_mrfparc.settings import ANALYSES, Selection
-
-READERS: dict[str, Callable[[Record], dict[str, pd.DataFrame]]] = {
-    "networks": network_tables,
-    "combo": combo_tables,
-    "cvr": cvr_tables,
-}
+from bids_mrfparc.settings import Selection, Settings
 
 
 @dataclass
 class StoredResult:
+    """One result in the output folder, with its tables. Results of one `variant` are pooled."""
+
     record: Record
     tables: dict[str, pd.DataFrame]
     variant: int = 1
@@ -42,6 +37,8 @@ class StoredResult:
 
 @dataclass
 class Cohort:
+    """The selected results of all participants."""
+
     results: list[StoredResult]
     variants: dict[
         str, list[dict[str, Any]]
@@ -54,28 +51,27 @@ class Cohort:
         return sorted({result.record.participant for result in self.results})
 
     def of(self, analysis: str) -> list[StoredResult]:
-        return [result for result in self.results if result.record.analysis == analysis]
+        return [result for result in self.results if result.record.analysis.name == analysis]
 
 
 def load_cohort(
-    output_dir: Path, participants: list[str], selection: Selection, analyses: tuple[str, ...]
+    settings: Settings, participants: list[str], analyses: Sequence[Analysis]
 ) -> Cohort:
+    """Read the selected results. A participant with a damaged one is left out."""
     cohort = Cohort([], {}, {}, [])
     for label in participants:
         try:
-            records = [
-                r
-                for r in finished_records(output_dir, label)
-                if r.analysis in (analyses or ANALYSES)
-            ]
             cohort.results += [
-                StoredResult(r, READERS[r.analysis](r)) for r in records if _selected(r, selection)
+                StoredResult(record, record.analysis.read_tables(record))
+                for record in finished_records(settings.output_dir, label, analyses)
+                if settings.wants(record.analysis.name) and _selected(record, settings.selection)
             ]
         except InputError as error:
             cohort.left_out[label] = str(error)
-    for analysis in ANALYSES:
-        variants = cohort.variants[analysis] = _number_variants(cohort.of(analysis))
-        cohort.warnings += [_differences(analysis, variants)] if len(variants) > 1 else []
+    for analysis in analyses:
+        variants = cohort.variants[analysis.name] = _number_variants(cohort.of(analysis.name))
+        if len(variants) > 1:
+            cohort.warnings.append(_differences(analysis.name, variants))
     return cohort
 
 

@@ -12,7 +12,7 @@ from bids_mrfparc.derivatives.tables import paired_values
 from bids_mrfparc.methods.statistics import fdr, paired
 
 STATS = {
-    "measure": "What is compared: a column of group_networks, concordance, or combo mapping's snr or auc_<scope>.",
+    "measure": "What is compared: a column of one of the other group tables.",
     "unit": "A network's index, or a task condition.",
     "method": "The method that is compared.",
     "baseline": "The method that it is compared with.",
@@ -29,6 +29,8 @@ STATS = {
 
 
 class GroupTable(NamedTuple):
+    """The rows of one group table, and what its sidecar says of it and of each column."""
+
     rows: pd.DataFrame
     description: str
     columns: dict[str, str]
@@ -36,6 +38,8 @@ class GroupTable(NamedTuple):
 
 @dataclass
 class Contribution:
+    """One analysis's tables, and its rows of group_stats.tsv."""
+
     tables: dict[str, GroupTable]  # Each becomes group_<name>.tsv.
     stats: list[dict[str, Any]] = field(default_factory=list)
 

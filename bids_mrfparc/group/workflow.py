@@ -1,70 +1,91 @@
-"""Writes the group level: each analysis's tables, the tests and the maps."""
+"""The steps of the group level: each analysis's summary, the files, and the report."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from bids_mrfparc.analyses.combo.group import summarise_combo
-from bids_mrfparc.analyses.cvr.group import summarise_cvr
-from bids_mrfparc.analyses.networks.group import summarise_networks
-from bids_mrfparc.analyses.networks.group_maps import write_maps
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.bundle import Bundle, describe
 from bids_mrfparc.derivatives.files import staging, write_json
 from bids_mrfparc.derivatives.tables import GROUP_RECORD
+from bids_mrfparc.engine.graph import Graph
 from bids_mrfparc.formats.sidecars import read_json
+from bids_mrfparc.reports.methods_text import methods_text, write_citation
+from bids_mrfparc.settings import Settings
 
-from .cohort import Cohort, StoredResult
+from .cohort import Cohort
 from .tables import STATS, Contribution, GroupTable
 
-SUMMARIES: dict[str, Callable[[list[StoredResult]], Contribution]] = {
-    "networks": summarise_networks,
-    "combo": summarise_combo,
-    "cvr": summarise_cvr,
-}
+WRITE = "write"
 
 
-def write_group(output_dir: Path, cohort: Cohort, methods_text: str) -> None:
+def group_graph(cohort: Cohort, settings: Settings, analyses: Sequence[Analysis]) -> Graph:
+    """Every step reads the output folder, so none is reused from the work folder."""
+    graph, output_dir = Graph("group"), settings.output_dir
+    present = tuple(analysis for analysis in analyses if cohort.of(analysis.name))
     parts = [
-        summarise(results)
-        for analysis, summarise in SUMMARIES.items()
-        if (results := cohort.of(analysis))
+        graph.add_writer(f"summarise_{a.name}", a.summarise, results=cohort.of(a.name))
+        for a in present
     ]
+    written = graph.add_writer(
+        WRITE, write_group, output_dir=output_dir, cohort=cohort, analyses=present, parts=parts
+    )
+    if settings.running.report:
+        graph.add_writer(
+            "report", write_report, output_dir=output_dir, analyses=present, after=written
+        )
+    return graph
+
+
+def write_group(
+    output_dir: Path, cohort: Cohort, analyses: Sequence[Analysis], parts: list[Contribution]
+) -> None:
     stats = pd.DataFrame([row for part in parts for row in part.stats], columns=list(STATS))
     tables = {name: table for part in parts for name, table in part.tables.items()}
     tables["stats"] = GroupTable(
         stats, "Paired comparisons of the methods across participants.", STATS
     )
-    sources = [
-        f"bids::{result.record.path.relative_to(output_dir).as_posix()}"
-        for result in cohort.results
-    ]
+    records = [result.record for result in cohort.results]
+    text = methods_text(records, with_tests=len(stats) > 0)
+    sources = [record.uri(record.path) for record in records]
     with staging(output_dir, "group") as stage:
         bundle = Bundle(stage, {"Sources": sources, "Variants": cohort.variants})
-        for name, (rows, description, columns) in tables.items():
-            if len(rows.columns):
-                content = {column: rows[column].to_numpy() for column in rows}
-                described = describe(
-                    {column: text for column, text in columns.items() if column in rows}
-                )
-                bundle.table(
-                    Path("group", f"group_{name}.tsv"),
-                    content,
-                    Description=description,
-                    **described,
-                )
-        maps = write_maps(stage, cohort)
+        for name, table in tables.items():
+            if len(table.rows.columns):
+                _write_table(bundle, name, table)
+        maps = []
+        for analysis in analyses:
+            results, variants = cohort.of(analysis.name), cohort.variants[analysis.name]
+            maps += analysis.write_group_maps(stage, results, variants)
         files = sorted(path.relative_to(stage).as_posix() for path in stage.glob("*/**/*.*"))
         record = {
             "Variants": cohort.variants,
             "Maps": maps,
             "LeftOut": cohort.left_out,
             "Warnings": cohort.warnings,
-            "MethodsText": methods_text,
+            "MethodsText": text,
             "Files": files,
         }
         write_json(stage / GROUP_RECORD, record)
         _replace(stage, output_dir, files)
+    write_citation(output_dir, text)
+
+
+def write_report(output_dir: Path, analyses: Sequence[Analysis], after: None) -> None:
+    from bids_mrfparc.reports.group import group_report  # Matplotlib takes a while to import.
+
+    group_report(output_dir, analyses)
+
+
+def _write_table(bundle: Bundle, name: str, table: GroupTable) -> None:
+    rows = table.rows
+    bundle.table(
+        Path("group", f"group_{name}.tsv"),
+        {column: rows[column].to_numpy() for column in rows},
+        Description=table.description,
+        **describe({column: text for column, text in table.columns.items() if column in rows}),
+    )
 
 
 def _replace(stage: Path, output_dir: Path, files: list[str]) -> None:

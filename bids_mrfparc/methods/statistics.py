@@ -39,11 +39,14 @@ def fdr(p: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-def outliers(values: np.ndarray) -> np.ndarray:
-    """Values whose modified z-score is beyond 3.5. Fewer than five values are too few to tell."""
+def outliers(values: np.ndarray, least: float = 0) -> np.ndarray:
+    """Which of (n,) values have a modified z-score beyond 3.5, and lie over `least` off the median.
+
+    A few values can agree closely by chance, hence `least`. Fewer than five are too few to tell.
+    """
     if np.isfinite(values).sum() < 5:
         return np.zeros(len(values), bool)
     deviation = np.abs(values - np.nanmedian(values))
     # Where most values are equal, the median deviation is 0 and the mean deviation stands in.
     spread = np.nanmedian(deviation) / 0.6745 or np.nanmean(deviation) * 1.2533
-    return deviation > 3.5 * spread
+    return deviation > max(3.5 * spread, least)

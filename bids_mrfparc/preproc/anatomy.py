@@ -10,9 +10,9 @@ from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.notes import Note
-from bids_mrfparc.session.denoise import mask_lesion
 from bids_mrfparc.settings import LesionOptions
 from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.lesion import mask_lesion
 from bids_mrfparc.spaces.resampling import resample, resample_mask
 
 from .checks import Check, judge_warp, make_check, on_picture_grid, registering

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.names import File
-from bids_mrfparc.session.backdrop import grey
+from bids_mrfparc.methods.intensity import grey
 from bids_mrfparc.spaces.coregister import PROBE_MM, Rigid
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import RegistrationError

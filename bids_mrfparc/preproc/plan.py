@@ -1,10 +1,12 @@
 """Decides what to preprocess for a participant, and what an earlier job has already made."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.anatomy import checksum, find_anatomy
 from bids_mrfparc.dataset.drawn import Drawn, choose_t1w, find_drawn, has_other_contrast
 from bids_mrfparc.dataset.index import Dataset, Index
@@ -14,7 +16,7 @@ from bids_mrfparc.dataset.runs import SPACE_ORDER
 from bids_mrfparc.derivatives.preproc import Product, check_folder, preproc_folder
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import Image, open_volume
-from bids_mrfparc.formats.names import File, companion
+from bids_mrfparc.formats.names import File
 from bids_mrfparc.notes import Note, collect_notes
 from bids_mrfparc.settings import Settings
 
@@ -103,7 +105,9 @@ class RawPlan:
         return [product for product in self.products if not product.finished()]
 
 
-def plan_raw(datasets: list[Dataset], participant: str, settings: Settings) -> RawPlan:
+def plan_raw(
+    datasets: list[Dataset], participant: str, settings: Settings, analyses: Sequence[Analysis]
+) -> RawPlan:
     """`datasets` must not include derivatives/preproc itself."""
     plan, root = RawPlan(participant), preproc_folder(settings.output_dir)
     if settings.preprocess == "never" and not (root / f"sub-{participant}").is_dir():
@@ -112,7 +116,7 @@ def plan_raw(datasets: list[Dataset], participant: str, settings: Settings) -> R
         try:
             index = Index(datasets, participant)
             derived = derived_series(index, "bold") + derived_series(index, "asl")
-            raw = _wanted_runs(index, settings)
+            raw = _wanted_runs(index, settings, analyses)
             if settings.preprocess == "always":
                 plan.replaced = [
                     file.path for file in derived if any(same_run(file, run) for run in raw)
@@ -139,19 +143,14 @@ def plan_raw(datasets: list[Dataset], participant: str, settings: Settings) -> R
     return plan
 
 
-def _wanted_runs(index: Index, settings: Settings) -> list[File]:
-    asked = set(settings.analyses)
-    runs = find_raw_runs(index, settings.selection, "bold") if asked != {"cvr"} else []
-    if not asked or "cvr" in asked:
-        # Resting ASL is common, and no analysis can use it.
-        events = [
-            f
-            for f in index.select("events", (".tsv",))
-            if f.path.parent.name == "perf" or not f.get("sub")
-        ]
-        asl = find_raw_runs(index, settings.selection, "asl")
-        runs += [run for run in asl if settings.cvr_events or companion(run, events)]
-    return runs
+def _wanted_runs(index: Index, settings: Settings, analyses: Sequence[Analysis]) -> list[File]:
+    wanted = [analysis for analysis in analyses if settings.wants(analysis.name)]
+    return [
+        run
+        for modality in dict.fromkeys(analysis.modality for analysis in wanted)
+        for run in find_raw_runs(index, settings.selection, modality)
+        if any(a.modality == modality and a.wants_raw(run, index, settings) for a in wanted)
+    ]
 
 
 def _require_extra(plan: RawPlan, has_others: bool) -> None:
@@ -223,7 +222,7 @@ def _plan_visit(index: Index, runs: list[File], others: list[File], settings: Se
     )
     inputs = (
         visit.space,
-        settings.model.random_seed,
+        settings.random_seed,
         settings.lesion.labels,
         [checksum(p) for p in paths if p],
     )

@@ -1,13 +1,12 @@
-"""Wires a participant's preprocessing into a Nipype workflow."""
+"""Wires a participant's preprocessing into a graph of steps."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from nipype.pipeline.engine import Node, Workflow
 
 from bids_mrfparc.derivatives.preproc import Product
-from bids_mrfparc.engine.step import add_step, node_name
+from bids_mrfparc.engine.graph import Graph, Step
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.grid import Grid
@@ -18,29 +17,30 @@ from .motion import gather_motion, survey_run, track_motion
 from .plan import RawPlan, RunJob, Visit
 from .series import register_through_t1w, register_without_t1w, write_run
 
-_VOLUMES_PER_NODE = 25
+_VOLUMES_PER_STEP = 25
 _ANATOMY_GB = 1.4
 _MOTION_GB = 0.6
 
 
-def init_preproc_wf(plan: RawPlan, settings: Settings) -> Workflow:
-    workflow, missing = Workflow(node_name(f"sub-{plan.participant}_preproc")), plan.to_make
+def preproc_graph(plan: RawPlan, settings: Settings) -> Graph:
+    """The steps that make what is missing of a participant's preprocessed scans."""
+    graph, missing = Graph(f"sub-{plan.participant}", "preproc"), plan.to_make
     for visit in plan.visits:
-        builder = _VisitBuilder(workflow, visit, settings)
+        builder = _VisitBuilder(graph, visit, settings)
         ready = builder.anatomy(missing)
         for job in visit.runs:
             if job.product in missing:
                 builder.run(job, ready)
-    return workflow
+    return graph
 
 
 class _VisitBuilder:
-    def __init__(self, workflow: Workflow, visit: Visit, settings: Settings) -> None:
-        self.workflow, self.visit, self.options = workflow, visit, settings.lesion
-        self.seed = settings.model.random_seed
+    def __init__(self, graph: Graph, visit: Visit, settings: Settings) -> None:
+        self.graph, self.visit, self.options = graph, visit, settings.lesion
+        self.seed = settings.random_seed
 
-    def anatomy(self, missing: list[Product]) -> list[Node]:
-        """Adds what is missing of the T1w and the lesion. Returns the nodes that runs must wait for."""
+    def anatomy(self, missing: list[Product]) -> list[Step]:
+        """Adds what is missing of the T1w and the lesion. Returns the steps that runs must wait for."""
         visit, job, mask, written = self.visit, self.visit.anatomy, self.visit.lesion, []
         lesion = None
         if mask and (mask.product in missing or (job and job.product in missing)):
@@ -88,12 +88,12 @@ class _VisitBuilder:
             )
         return written
 
-    def run(self, job: RunJob, ready: list[Node]) -> None:
+    def run(self, job: RunJob, ready: list[Step]) -> None:
         visit, run, reference = self.visit, job.run, self.visit.reference
 
         def add(
             step: str, function: Callable[..., Any], mem_gb: float = _MOTION_GB, **arguments: Any
-        ) -> Node:
+        ) -> Step:
             return self._add(step, job.product, function, mem_gb, run=run, **arguments)
 
         survey, n = add("survey", survey_run), run.image.n_volumes
@@ -103,10 +103,10 @@ class _VisitBuilder:
                 track_motion,
                 survey=survey,
                 first=t,
-                last=min(n, t + _VOLUMES_PER_NODE),
+                last=min(n, t + _VOLUMES_PER_STEP),
                 seed=self.seed,
             )
-            for t in range(0, n, _VOLUMES_PER_NODE)
+            for t in range(0, n, _VOLUMES_PER_STEP)
         ]
         motion = add("mean", gather_motion, survey=survey, parts=parts)
         lesion: dict[str, Any] = {"placed": visit.placed, "options": self.options}
@@ -138,24 +138,22 @@ class _VisitBuilder:
         function: Callable[..., Any],
         mem_gb: float = _ANATOMY_GB,
         **arguments: Any,
-    ) -> Node:
-        return add_step(
-            self.workflow, f"{step}_{product.name.partition('_')[2]}", function, mem_gb, **arguments
-        )
+    ) -> Step:
+        return self.graph.add(_step_name(step, product), function, mem_gb, **arguments)
 
     def _write(
         self, job: Any, function: Callable[..., Any], sources: list[File | None], **arguments: Any
-    ) -> Node:
+    ) -> Step:
         provenance = {
             "Sources": [file.uri for file in sources if file],
             "Settings": {"random_seed": self.seed, "lesion_labels": sorted(self.options.labels)},
             "LesionMasked": self.visit.placed is not None,
         }
         arguments["planning"] = self.visit.notes
-        node = self._add(
-            "write", job.product, function, job=job, provenance=provenance, **arguments
-        )
-        node.overwrite = (
-            True  # The output folder may have changed, which the work folder cannot know.
-        )
-        return node
+        arguments.setdefault("mem_gb", _ANATOMY_GB)
+        name = _step_name("write", job.product)
+        return self.graph.add_writer(name, function, job=job, provenance=provenance, **arguments)
+
+
+def _step_name(step: str, product: Product) -> str:
+    return f"{step}_{product.name.partition('_')[2]}"

@@ -1,4 +1,4 @@
-"""Charts of motion, measures and comparisons."""
+"""Charts that several analyses use."""
 
 from collections.abc import Sequence
 
@@ -7,100 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .slices import Palette
-
-METHOD_COLORS = {
-    "atlas": "#777777",
-    "liu": "#e69f00",
-    "wang": "#cc79a7",
-    "mrf": "#0072b2",
-    "softmrf": "#009e73",
-}
-MAP_COLORS = {
-    "task": "#d55e00",
-    "spontaneous": "#0072b2",
-    "combo": "#009e73",
-    "anatomical": "#777777",
-    "restcombo": "#cc79a7",
-}
 # With more networks than this, names no longer fit on an axis.
 MAX_NAMED = 40
-
-
-def carpet(
-    name: str, tr: float, threshold: float, arrays: dict[str, np.ndarray], palette: Palette
-) -> Figure:
-    """Head motion, and a sample of voxels before and after denoising, on one time axis."""
-    keep, fd = arrays["keep"], arrays["fd"]
-    end = tr * len(keep)
-    figure = Figure((8, 4.2), layout="constrained")
-    motion, *carpets = figure.subplots(3, sharex=True, height_ratios=[1, 2, 2])
-    motion.set(title=name, ylabel="FD (mm)", xlim=(-0.015 * end, end))
-    if np.isnan(fd).all():
-        motion.text(0.5, 0.5, "No motion estimates", transform=motion.transAxes, ha="center")
-    motion.plot(tr * (np.arange(len(keep)) + 0.5), fd, color="black", linewidth=0.9)
-    if 0 < threshold < 5:
-        motion.axhline(threshold, color="#c0392b", linestyle=":", linewidth=1)
-    motion.set_ylim(bottom=0)
-    after = np.zeros((len(arrays["after"]), len(keep)))
-    after[:, keep] = arrays["after"]
-    dropped = np.zeros((1, len(keep), 4))
-    dropped[:, ~keep] = 0.75, 0.22, 0.17, 1
-    for ax, values, label in zip(
-        carpets, (arrays["before"], after), ("Before", "After"), strict=True
-    ):
-        ax.imshow(
-            values,
-            "gray",
-            aspect="auto",
-            vmin=-90,
-            vmax=90,
-            extent=(0, end, 0, 1),
-            interpolation="nearest",
-        )
-        strip = palette.paint(arrays["labels"][:, None])
-        ax.imshow(strip, aspect="auto", extent=(-0.015 * end, 0, 0, 1), interpolation="nearest")
-        ax.set(ylabel=label, yticks=[])
-    carpets[1].imshow(dropped, aspect="auto", extent=(0, end, 0, 1), interpolation="nearest")
-    carpets[1].set(xlabel="Time (s)", xlim=(-0.015 * end, end))
-    return figure
-
-
-def by_network(table: pd.DataFrame, measure: str) -> Figure:
-    """A measure for each network and method; its distribution, for a large atlas."""
-    names = table.drop_duplicates("index")["name"].tolist()
-    figure = Figure(
-        (5, 1.3 + 0.22 * len(names) if len(names) <= MAX_NAMED else 3.5), layout="constrained"
-    )
-    ax = figure.subplots()
-    for (method, rows), marker in zip(table.groupby("method", sort=False), "s^oDv", strict=False):
-        style = {"color": METHOD_COLORS[method], "label": method}
-        if len(names) <= MAX_NAMED:
-            ax.plot(rows[measure], np.arange(len(names)), marker, markersize=5, **style)
-        else:
-            ax.hist(rows[measure].dropna(), 30, histtype="step", linewidth=1.5, **style)
-    if len(names) <= MAX_NAMED:
-        ax.set_yticks(np.arange(len(names)), _short(names))
-        ax.set_ylim(len(names) - 0.5, -0.5)
-        ax.grid(axis="y", color="#eee")
-    else:
-        ax.set_ylabel("Networks")
-    ax.set_xlabel(measure.capitalize())
-    figure.legend(
-        loc="outside upper center", ncols=5, frameon=False, columnspacing=1, handletextpad=0.2
-    )
-    return figure
-
-
-def connectivity(matrix: np.ndarray, names: Sequence[str]) -> Figure:
-    figure = Figure((6, 5.2), layout="constrained")
-    ax = figure.subplots()
-    ax.set_facecolor("#999")
-    figure.colorbar(ax.imshow(matrix, "RdBu_r", vmin=-1, vmax=1), label="Correlation", shrink=0.7)
-    if len(names) <= MAX_NAMED:
-        ax.set_xticks(np.arange(len(names)), _short(names), rotation=90, fontsize=9)
-        ax.set_yticks(np.arange(len(names)), _short(names), fontsize=9)
-    return figure
 
 
 def boxes(
@@ -134,33 +42,12 @@ def boxes(
             )
     if zero:
         ax.axvline(0, color="#c0392b", linewidth=1)
-    ax.set_yticks(np.arange(len(names)) + 1, _short(names))
+    ax.set_yticks(np.arange(len(names)) + 1, short_names(names))
     ax.locator_params(axis="x", nbins=5)
     ax.set(title=title, xlabel=label, ylim=(len(names) + 0.6, 0.4))
     return figure
 
 
-def roc_curves(points: pd.DataFrame) -> list[Figure]:
-    figures = []
-    for scope, title in (
-        ("hemisphere", "Stimulated hemisphere"),
-        ("tested", "Tested tissue alone"),
-    ):
-        figures.append(figure := Figure((5, 3.3), layout="constrained"))
-        ax = figure.subplots()
-        ax.plot([0, 1], [0, 1], ":", color="#999")
-        for name, curve in points[points["scope"] == scope].groupby("map", sort=False):
-            ax.plot(
-                curve["fpr"],
-                curve["tpr"],
-                color=MAP_COLORS[name],
-                label=name,
-                linewidth=1.2 + (name == "combo"),
-            )
-        ax.set(title=title, xlabel="1 − specificity", ylabel="Sensitivity", aspect="equal")
-        figure.legend(loc="outside right center", frameon=False)
-    return figures
-
-
-def _short(names: Sequence[str]) -> list[str]:
+def short_names(names: Sequence[str]) -> list[str]:
+    """Cut to the length that fits beside an axis."""
     return [name if len(name) <= 24 else "…" + name[-23:] for name in names]

@@ -3,12 +3,13 @@
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.files import write_text
 from bids_mrfparc.derivatives.preproc import products_behind
 from bids_mrfparc.derivatives.records import Record, finished_records
@@ -22,14 +23,15 @@ BOILERPLATE = next(
 )
 
 
-def methods_text(records: Iterable[Record], group: bool = False) -> str:
+def methods_text(records: Iterable[Record], with_tests: bool = False) -> str:
     """Markdown with Pandoc citations. Results with other settings or versions get paragraphs of their own."""
     records, alike = list(records), defaultdict(list)
     for record in records:
         key = record["Settings"], record.content.get("Atlas", {}).get("Name"), record["Versions"]
-        alike[record.analysis, json.dumps(key, sort_keys=True)].append(record.content)
+        alike[record.analysis.name, json.dumps(key, sort_keys=True)].append(record.content)
+    folders = [BOILERPLATE, *{record.analysis.templates for record in records}]
     environment = Environment(
-        loader=FileSystemLoader(BOILERPLATE), undefined=StrictUndefined, autoescape=False
+        loader=FileSystemLoader(folders), undefined=StrictUndefined, autoescape=False
     )
     kinds = Counter(analysis for analysis, _ in alike)
     parts = [
@@ -41,7 +43,8 @@ def methods_text(records: Iterable[Record], group: bool = False) -> str:
     parts.insert(
         0, environment.get_template("preproc.md").render(products=products_behind(records))
     )
-    parts += [environment.get_template("group.md").render()] * group
+    if with_tests:
+        parts.append(environment.get_template("group.md").render())
     blocks = (" ".join(block.split()) for part in parts for block in part.split("\n---\n"))
     return "\n\n".join(re.sub(r" ([.,;])(?= |$)", r"\1", block) for block in blocks if block) + "\n"
 
@@ -54,7 +57,7 @@ def write_citation(output_dir: Path, text: str) -> None:
     write_text(output_dir / "logs" / "CITATION.bib", "\n".join(cited))
 
 
-def folder_text(output_dir: Path, own: list[str]) -> str:
+def folder_text(output_dir: Path, own: list[str], analyses: Sequence[Analysis]) -> str:
     """The text for every finished result in the folder, whichever job made it.
 
     In a large cohort each job would read all the others' records, so there it covers only the job's `own`
@@ -63,5 +66,5 @@ def folder_text(output_dir: Path, own: list[str]) -> str:
     labels, records = sorted(folder.name[4:] for folder in output_dir.glob("sub-*/")), []
     for label in labels if len(labels) <= _MANY else own:
         with suppress(InputError):
-            records += finished_records(output_dir, label)
+            records += finished_records(output_dir, label, analyses)
     return methods_text(records)

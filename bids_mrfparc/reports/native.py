@@ -90,19 +90,11 @@ def native_sections(records: list[Record]) -> list[Section]:
 
 def _section(record: Record) -> Section:
     figures = _Figures(record)
-    method = record.main_method if record.analysis == "networks" else None
-    labels = [
-        file
-        for file in figures.maps
-        if file.suffix == "dseg" and method and file.get("desc") == method
-    ]
-    probabilities = [file for file in figures.maps if file.suffix == "probseg"]
-    statistics = [file for file in figures.maps if file.suffix == "statmap"]
-    # A condition with no combo map, such as the foot, shows its task map.
-    combined = {file.get("contrast") for file in statistics if file.get("desc") == "combo"}
-    statistics = [
-        f for f in statistics if f.get("desc") == "combo" or f.get("contrast") not in combined
-    ]
+    shown = record.analysis.native_figures(record, figures.maps)
+    labels, probabilities, statistics = (
+        [file for file in shown if file.suffix == suffix]
+        for suffix in ("dseg", "probseg", "statmap")
+    )
     pictures = [
         (
             labels,
@@ -133,5 +125,9 @@ def _section(record: Record) -> Section:
         "Maps in space-T1w": str(len(figures.maps)),
     }
     return Section(
-        f"On the T1w: {record.analysis} ({record.title})", "native.html", context, [_CAVEAT], facts
+        f"On the T1w: {record.analysis.name} ({record.title})",
+        "native.html",
+        context,
+        [_CAVEAT],
+        facts,
     )

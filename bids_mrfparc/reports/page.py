@@ -4,7 +4,7 @@ import base64
 import io
 import logging
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,12 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from bids_mrfparc import __version__
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.files import atomic, write_text
 
 log = logging.getLogger(__name__)
 
+_TEMPLATES = Path(__file__).with_name("templates")
 _STYLE = {
     "font.size": 10,
     "axes.spines.top": False,
@@ -71,13 +73,19 @@ def draw(
 
 
 def write_page(
-    path: Path, title: str, sections: list[Section], methods: list[str], **context: Any
+    path: Path,
+    title: str,
+    sections: list[Section],
+    methods: list[str],
+    analyses: Sequence[Analysis],
+    **context: Any,
 ) -> Path:
+    """Render the sections, with the templates of `analyses`, and the paragraphs of `methods`."""
     for picture in (value for section in sections for value in section.context.values()):
         if isinstance(picture, Picture) and picture.error:
             log.warning("The figure %r could not be drawn (%s).", picture.name, picture.error)
     environment = Environment(
-        loader=FileSystemLoader(Path(__file__).parents[1].glob("**/templates")),
+        loader=FileSystemLoader([_TEMPLATES, *(analysis.templates for analysis in analyses)]),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -111,6 +119,11 @@ def save_pictures(folder: Path, prefix: str, sections: list[Section]) -> None:
     for path, panel in wanted.items():
         with atomic(path) as stream:
             stream.write(panel)
+
+
+def variant_title(title: str, variant: int, n_variants: int) -> str:
+    """A group section's title, which names its variant if there are several."""
+    return f"{title}, variant {variant}" if n_variants > 1 else title
 
 
 def paragraphs(markdown: str) -> list[str]:

@@ -4,28 +4,16 @@ import logging
 
 import numpy as np
 
-from bids_mrfparc.analyses.networks.plan import NetworksJob
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.formats.images import open_volume
-from bids_mrfparc.spaces.domain import Domain, as_map, as_volume, voxels_of
+from bids_mrfparc.methods.intensity import grey
+from bids_mrfparc.spaces.domain import Domain, voxels_of
 from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.wording import one_line
 
-from .denoise import Signals
-from .session import Session
+from .plan import Session
 
 log = logging.getLogger(__name__)
-
-
-def quality_arrays(
-    job: NetworksJob, labels: np.ndarray, lesion: np.ndarray, joined: Signals
-) -> dict[str, np.ndarray]:
-    arrays = backdrop(job.session, job.grid, lesion, joined.means)
-    arrays["atlas"] = as_volume(
-        as_map(labels.astype(np.min_scalar_type(labels.max())), job.grid)
-    ).data
-    return arrays | {
-        f"run{i}_{name}": values for i, run in enumerate(joined.qc) for name, values in run.items()
-    }
 
 
 def backdrop(
@@ -36,22 +24,13 @@ def backdrop(
     arrays = {"affine": grid.affine, "lesion": lesion}
     if volumes := [mean.on(grid) for mean in means if mean]:
         arrays["mean"] = grey(np.mean(volumes, axis=0))
-    if session.t1w:
+    if session.anatomy.t1w:
         try:
-            t1w = Volume.read(open_volume(session.t1w.path))
+            t1w = Volume.read(open_volume(session.anatomy.t1w.path))
         except InputError as error:  # It is only a backdrop, and must not cost the results.
-            log.warning(
-                "The T1w is left out of the report, because %s", " ".join(str(error).split())
-            )
+            log.warning("The T1w is left out of the report, because %s", one_line(error))
         else:
             step = np.maximum(1, np.floor(1.05 / t1w.grid.zooms)).astype(int)
             arrays["t1w"] = grey(t1w.data[:: step[0], :: step[1], :: step[2]])
             arrays["t1w_affine"] = t1w.grid.affine * [*step, 1]
     return arrays
-
-
-def grey(volume: np.ndarray) -> np.ndarray:
-    """256 grey levels, with the brightest 0.5% of the head at white."""
-    positive = volume[volume > max(volume.mean(), 0)]
-    white = np.percentile(positive, 99.5) if len(positive) else 1
-    return np.clip(volume / white * 255, 0, 255).astype(np.uint8)

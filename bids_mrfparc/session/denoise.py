@@ -15,7 +15,7 @@ from bids_mrfparc.formats.images import Image, open_volume
 from bids_mrfparc.methods.denoise import compcor, count_unsteady, degrees_of_freedom, denoise
 from bids_mrfparc.methods.glm import responses
 from bids_mrfparc.methods.signals import blocks, lengths
-from bids_mrfparc.settings import Denoising, LesionOptions
+from bids_mrfparc.settings import Denoising
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.tissue import tissue_classes
 
@@ -42,18 +42,6 @@ class Signals:
     paths: list[Path]
     facts: list[dict[str, Any]]
     qc: list[dict[str, np.ndarray]]
-
-
-def mask_lesion(
-    image: Image | None, transforms: list[Path], grid: Grid, options: LesionOptions
-) -> np.ndarray:
-    if image is None:
-        return np.zeros(grid.shape, bool)
-    from bids_mrfparc.spaces.lesion import (
-        place_lesion,  # Its imports are slow, and only this step needs them.
-    )
-
-    return place_lesion(Volume.read(image), image.path, transforms, grid, options)
 
 
 def read_run(
@@ -137,7 +125,7 @@ def as_matrix(regressors: dict[str, np.ndarray], n_volumes: int) -> np.ndarray:
     return np.reshape(list(regressors.values()), (len(regressors), n_volumes)).T
 
 
-def describe_run(
+def run_facts(
     run: Run, n_dummy: int, keep: np.ndarray, regressors: dict[str, np.ndarray], options: Denoising
 ) -> dict[str, Any]:
     fd, conditions = run.confounds.fd, run.events.conditions if run.events else []
@@ -191,7 +179,7 @@ def clean_run(samples: Samples, run: Run, atlas: np.ndarray, options: Denoising)
     each = (
         [samples.mean],
         [run.bold.path],
-        [describe_run(run, n_dummy, keep, regressors, options)],
+        [run_facts(run, n_dummy, keep, regressors, options)],
         [qc],
     )
     return Signals(

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from bids_mrfparc.derivatives.bundle import Bundle
-from bids_mrfparc.derivatives.native import is_map, write_backdrop, write_native
+from bids_mrfparc.derivatives.native import is_map, native_name, write_backdrop, write_native
+from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import Image, open_image, open_volume, stream_volumes
 from bids_mrfparc.methods.alignment import closest_similarity
+from bids_mrfparc.methods.intensity import grey
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.native import NativeLookup
 from bids_mrfparc.spaces.resampling import crop, moved
 from bids_mrfparc.spaces.transforms import pull_back
 
-from .backdrop import grey
 from .native_plan import Native
 
 log = logging.getLogger(__name__)
@@ -27,14 +28,24 @@ _HEAD_MARGIN_MM = 20
 
 
 def add_native(
-    stage: Path, written: tuple[Path, dict[str, Any]], native: Native | None
+    stage: Path, written: tuple[Path, dict[str, Any]], native: Native | None, kept: list[Record]
 ) -> tuple[Path, dict[str, Any]]:
-    """Takes and returns what a result's `write(stage)` returns. Bad input costs only the copies, with a warning."""
+    """Copy the maps of a staged result onto the T1w, and add them to its record.
+
+    Bad input costs only the copies, with a warning. So does a `kept` result that has their names.
+    """
     path, record = written
     folder = stage / path.parent
     names = [name for name in record["Files"] if is_map(name)]
     if native is None or not names:
         return written
+    for other in kept:
+        if {native_name(name) for name in names} & set(other["Files"]):
+            warning = (
+                f"There are no maps on the T1w, because those of {other.path.name} have the same "
+                "names. To get them, use another output folder."
+            )
+            return _with_warning(written, warning)
     bundle = Bundle(folder, {})
     try:
         backdrop = _copy_maps(
@@ -45,10 +56,17 @@ def add_native(
         warning = (
             f"There are no maps on the T1w, because {cause}. Copy that file again, or make it anew."
         )
-        log.warning("%s", warning)
-        return path, record | {"Warnings": [*record.get("Warnings", []), warning]}
+        return _with_warning(written, warning)
     described = {"T1w": native.t1w.uri, "Transform": native.inverse.uri, "Backdrop": backdrop}
     return path, record | {"Files": record["Files"] + bundle.files, "Native": described}
+
+
+def _with_warning(
+    written: tuple[Path, dict[str, Any]], warning: str
+) -> tuple[Path, dict[str, Any]]:
+    path, record = written
+    log.warning("%s", warning)
+    return path, record | {"Warnings": [*record["Warnings"], warning]}
 
 
 def _copy_maps(bundle: Bundle, maps: list[Image], native: Native, record_name: str) -> str:

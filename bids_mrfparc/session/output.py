@@ -1,66 +1,97 @@
-"""The step that writes all of a participant's results."""
+"""The step that writes all of a participant's results, and passes products between them."""
 
 import logging
+from collections.abc import Sequence
 from datetime import UTC, datetime
+from graphlib import TopologicalSorter
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from bids_mrfparc.analyses.networks.outputs import NetworksResult
-from bids_mrfparc.derivatives.files import staging, write_json, write_text
-from bids_mrfparc.derivatives.records import publish, read_records
+from bids_mrfparc.analysis import Analysis
+from bids_mrfparc.derivatives.files import staging, write_text
+from bids_mrfparc.derivatives.records import Record, publish, read_records
+from bids_mrfparc.errors import InputError
 from bids_mrfparc.locks import lock
 from bids_mrfparc.notes import Note
-from bids_mrfparc.spaces.grid import Grid
+from bids_mrfparc.wording import one_line
 
+from .jobs import Derivative, Job
 from .native import add_native
-from .native_plan import Native
+from .participant import Plan
 
 log = logging.getLogger(__name__)
 
 
-class Result(Protocol):
-    def write(self, root: Path) -> tuple[Path, dict[str, Any]]:
-        """Write the files under `root`. Returns the path and content of their record."""
-
-
 def write_results(
-    results: list[Result],
-    natives: list[Native | None],
+    plan: Plan,
+    results: list[Derivative | None],
+    analyses: Sequence[Analysis],
     output_dir: Path,
-    participant: str,
-    planning: list[Note],
     notes: list[Note],
+    refusals: list[str],
 ) -> None:
+    """`results` has one entry for each job of the plan, in the order of `analyses`."""
+    jobs = [(analysis, job) for analysis in analyses for job in plan.jobs.get(analysis.name, [])]
+    made = [(*job, result) for job, result in zip(jobs, results, strict=True) if result is not None]
+    if not made:
+        reasons = refusals or [note.text for note in notes if note.level >= logging.WARNING]
+        raise InputError(reasons[0] if reasons else "no analysis gave a result.")
+    order = _publishers_first(analyses)
+    made.sort(key=lambda entry: order.index(entry[0].name))
+    replaced = {output_dir / job.names.record(analysis) for analysis, job, _ in made}
+    earlier = read_records(output_dir, plan.participant, analyses)
+    kept = [record for record in earlier if record.path not in replaced]
+    missing = [
+        f"Another result could not be made, because {one_line(reason)}"
+        for reason in dict.fromkeys([*plan.refused.values(), *refusals])
+    ]
+
     now = datetime.now(UTC)
-    # BIDS has no name for maps on a surface, so beside those alone the validator would call this file an orphan.
-    for atlas in (
-        r.atlas for r in results if isinstance(r, NetworksResult) and isinstance(r.grid, Grid)
-    ):
-        write_json(
-            output_dir / f"atlas-{atlas.entities['atlas']}_description.json", atlas.description
-        )
-    with staging(output_dir, f"sub-{participant}") as stage:
-        records = dict(
-            add_native(stage, r.write(stage), native)
-            for r, native in zip(results, natives, strict=True)
-        )
-        made = {"Made": f"{now:%Y-%m-%dT%H:%M:%SZ}"}
+    with staging(output_dir, f"sub-{plan.participant}") as stage:
+        staged: list[Record] = []
+        for analysis, job, result in made:
+            if any((products := _products(analysis, job, staged, kept)).values()):
+                analysis.use_products(result, products)
+            path, content = add_native(stage, result.write(stage, kept), job.anatomy.native, kept)
+            content["Warnings"] = [*content["Warnings"], *missing]
+            content["Made"] = f"{now:%Y-%m-%dT%H:%M:%SZ}"
+            staged.append(Record(stage, stage / path, content, analysis))
         with lock(output_dir):  # Another job may be replacing the same participant's results.
-            publish(
-                stage,
-                output_dir,
-                participant,
-                {path: content | made for path, content in records.items()},
-            )
-    for record in read_records(output_dir, participant):
-        if record.path.relative_to(output_dir) not in records:
-            log.info(
-                "The result %s is from an earlier run, and was left as it was.", record.path.name
-            )
+            publish(staged, output_dir, analyses)
+    for record in kept:
+        log.info("The result %s is from an earlier run, and was left as it was.", record.path.name)
+
+    faults = [Note(logging.ERROR, text) for text in [*plan.faults, *refusals]]
     lines = [
         f"{logging.getLevelName(note.level)}: {note.text}\n"
-        for note in dict.fromkeys([*planning, *notes])
+        for note in dict.fromkeys([*plan.notes, *notes, *faults])
     ]
-    write_text(
-        output_dir / f"sub-{participant}" / "log" / f"{now:%Y%m%dT%H%M%SZ}.log", "".join(lines)
-    )
+    folder = output_dir / f"sub-{plan.participant}" / "log"
+    write_text(folder / f"{now:%Y%m%dT%H%M%SZ}.log", "".join(lines))
+
+
+def _publishers_first(analyses: Sequence[Analysis]) -> list[str]:
+    needs = {
+        user.name: [other.name for other in analyses if set(other.publishes) & set(user.uses)]
+        for user in analyses
+    }
+    return list(TopologicalSorter(needs).static_order())
+
+
+def _products(
+    user: Analysis, job: Job, staged: list[Record], kept: list[Record]
+) -> dict[str, list[Any]]:
+    """What `user` would like from the job's session, whether this run made it or an earlier one."""
+    products: dict[str, list[Any]] = {name: [] for name in user.uses}
+    for record in [*staged, *(record for record in kept if record.content.get("Complete"))]:
+        if record.names.source.get("ses") != job.names.source.get("ses"):
+            continue
+        for name in set(user.uses) & set(record.analysis.publishes):
+            try:
+                product = record.analysis.read_product(name, record)
+            except InputError as error:
+                log.warning("%s could not be used, because %s", record.path.name, one_line(error))
+                continue
+            if product is not None:
+                products[name].append(product)
+    return products

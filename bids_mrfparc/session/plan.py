@@ -1,141 +1,205 @@
-"""Decides what to do for a participant, from names, headers and tables alone."""
+"""What the BOLD analyses of one session share: its runs, its tasks and its anatomy."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
-from bids_mrfparc.analyses.combo.plan import ComboJob, plan_combo
-from bids_mrfparc.analyses.cvr.plan import CvrJob, plan_cvr
-from bids_mrfparc.analyses.networks.plan import NetworksJob, plan_networks
-from bids_mrfparc.dataset.index import Dataset, Index
-from bids_mrfparc.dataset.runs import find_runs
-from bids_mrfparc.errors import InputError, refusal
-from bids_mrfparc.formats.names import File
+from bids_mrfparc.dataset.conditions import Condition, read_conditions
+from bids_mrfparc.dataset.index import Index
+from bids_mrfparc.dataset.runs import Run, find_runs, is_rest, open_run
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.names import Entities, File
 from bids_mrfparc.formats.surfaces import MESHES
 from bids_mrfparc.notes import Note, collect_notes
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.atlas import Atlas
-from bids_mrfparc.spaces.templates import BUNDLED_SPACE, reachable
+from bids_mrfparc.spaces.domain import Domain, domain_of
+from bids_mrfparc.spaces.mesh import Mesh
+from bids_mrfparc.spaces.placement import check_mesh
+from bids_mrfparc.spaces.templates import (
+    BUNDLED_SPACE,
+    TemplateMapping,
+    fetched,
+    find_mapping,
+    reachable,
+)
 
-from .session import open_session
+from .anatomy import SessionAnatomy, open_anatomy
+
+log = logging.getLogger(__name__)
+
+HIGH_MEAN_FD = 0.25
+HIGH_CENSORED = 0.2
+
+# Notes an InputError and goes on, so that a dry run can list them all.
+Checking = Callable[[], AbstractContextManager[None]]
 
 
-@dataclass
-class Plan:
-    participant: str
-    units: list[NetworksJob] = field(default_factory=list)
-    combos: list[ComboJob] = field(default_factory=list)
-    cvr: list[CvrJob] = field(default_factory=list)
-    notes: list[Note] = field(default_factory=list)
-    faults: list[str] = field(
-        default_factory=list
-    )  # With any of these, the participant gets no output.
-    setbacks: list[str] = field(
-        default_factory=list
-    )  # Faults that cost only the part that needs the file.
+@dataclass(frozen=True)
+class Session:
+    """One visit's usable BOLD runs, all in one space."""
+
+    runs: list[Run]
+    tasks: list[tuple[Run, list[Condition]]]
+    anatomy: SessionAnatomy
+    atlas_mapping: TemplateMapping
+    tissue_maps: tuple[Path, ...]  # white matter and CSF, or none
+    notes: list[Note]  # for every result of the session
 
     @property
-    def has_work(self) -> bool:
-        return bool(self.units or self.combos or self.cvr)
+    def rest(self) -> list[Run]:
+        return [run for run in self.runs if is_rest(run.bold)]
 
-    @contextmanager
-    def checking(self) -> Iterator[None]:
-        """Note a fault and go on, so that a dry run can list them all."""
-        try:
-            yield
-        except InputError as error:
-            if str(error) not in self.faults:
-                self.faults.append(str(error))
+    @property
+    def events_faults(self) -> list[str]:
+        return [run.events_fault for run in self.runs if run.events_fault]
 
-
-def plan_participant(
-    datasets: list[Dataset], participant: str, settings: Settings, atlas: Atlas
-) -> Plan:
-    """A plan with no work and no faults means that the selection leaves the participant out."""
-    plan = Plan(participant)
-    with collect_notes() as plan.notes, plan.checking():
-        index = Index(datasets, participant)
-        with collect_notes() as cvr_notes:  # Apart, or the BOLD results would carry them too.
-            plan.cvr = plan_cvr(index, settings, plan.checking)
-        only_asl = (
-            not settings.analyses and (plan.cvr or plan.faults) and not index.query(suffix="bold")
-        )
-        if (settings.wants("networks") or settings.wants("combo")) and not only_asl:
-            with plan.checking():
-                _plan_bold(plan, index, settings, atlas)
-        plan.notes += cvr_notes
-    return plan
+    @property
+    def mapped(self) -> list[tuple[Run, list[Condition]]]:
+        """The task runs with a motor condition, or one that --task-networks names."""
+        return [
+            (run, conditions)
+            for run, conditions in self.tasks
+            if any(c.is_mapped for c in conditions)
+        ]
 
 
-def _plan_bold(plan: Plan, index: Index, settings: Settings, atlas: Atlas) -> None:
-    sessions = find_runs(index, settings.selection, partial(_supported, atlas))
-    shared = list(plan.notes)
-    usable = [
-        _plan_session(plan, index, files, settings, atlas, shared) for files in sessions.values()
-    ]
-    if sessions and not any(usable) and not plan.faults:
+def open_sessions(
+    index: Index, settings: Settings, atlas: Atlas, checking: Checking
+) -> list[Session]:
+    """The selected sessions that have a usable run, from names, headers and tables alone."""
+    with collect_notes() as shared:
+        files = find_runs(index, settings.selection, partial(_supported, atlas))
+    sessions, notes = [], list(shared)
+    for own_files in files.values():
+        with collect_notes() as own, checking():
+            if session := _open_session(index, own_files, settings, atlas, checking):
+                sessions.append(replace(session, notes=[*shared, *own, *session.notes]))
+        notes += own
+    for note in notes:
+        log.log(note.level, "%s", note.text)
+    skipped = [note.text for note in notes if note.text.startswith("Skipped")]
+    if files and not sessions and skipped:
         raise refusal(
             "no run is left to analyse.",
             "Raise --fd-thresh, or lower --dummy-scans, if the runs are still worth using.",
-            skipped=[note.text for note in plan.notes if note.text.startswith("Skipped")],
+            skipped=skipped,
         )
-    if sessions and not plan.combos and not plan.faults and "combo" in settings.analyses:
-        error = refusal(
-            "there is nothing for combo mapping: no task run has events of a hand, tongue or foot condition.",
-            "Add the events table, or name another condition with --task-networks.",
-            runs=[file for files in sessions.values() for file in files],
-        )
-        plan.setbacks = plan.setbacks or [str(error)]
-    if not plan.has_work:
-        plan.faults, plan.setbacks = plan.faults + plan.setbacks, []
+    return sessions
 
 
 def _supported(atlas: Atlas, space: str) -> bool:
+    own = atlas.space or BUNDLED_SPACE
     if space in MESHES.values():
-        return reachable(atlas.space or BUNDLED_SPACE, BUNDLED_SPACE)
-    return bool(space) and not atlas.n_vertices and reachable(atlas.space or BUNDLED_SPACE, space)
+        return reachable(own, BUNDLED_SPACE)
+    return bool(space) and not atlas.n_vertices and reachable(own, space)
 
 
-def _plan_session(
-    plan: Plan,
-    index: Index,
-    files: list[File],
-    settings: Settings,
-    atlas: Atlas,
-    shared: list[Note],
-) -> bool:
-    """Returns whether the session has a run that can be used."""
-    with collect_notes() as notes:
-        session = open_session(index, files, settings, atlas, plan.checking)
-    plan.notes += notes
-    if session is None:
-        return False
-    setbacks = [run.events_fault for run in session.runs if run.events_fault]
-    told = [
-        *shared,
-        *notes,
-        *(Note(logging.WARNING, f"A task was left out, because {text}") for text in setbacks),
+def _open_session(
+    index: Index, files: list[File], settings: Settings, atlas: Atlas, checking: Checking
+) -> Session | None:
+    """None if no run can be used."""
+    runs = []
+    for file in files:
+        with checking():
+            runs.append(open_run(file, index, settings.denoising))
+    runs = [run for run in runs if _worth_using(run)]
+    anatomy = open_anatomy(index, files[0], settings.lesion)
+    if not runs:
+        return None
+    if isinstance(mesh := finest(runs)[1], Mesh):
+        if any(domain_of(run.image).shape != mesh.shape for run in runs):
+            raise refusal(
+                "the runs of a session are on different meshes.",
+                "Choose one density with --bids-filter-file.",
+                runs=[run.bold for run in runs],
+            )
+        check_mesh(atlas, mesh)
+    mapping = find_mapping(atlas.space or anatomy.space, anatomy.space, "atlas", atlas.path)
+    notes = [
+        Note(logging.WARNING, f"A task was left out, because {run.events_fault}")
+        for run in runs
+        if run.events_fault
     ]
-    units = (
-        plan_networks(session, settings, atlas, plan.checking, told)
-        if settings.wants("networks")
-        else []
+    return Session(runs, _tasks(runs, settings), anatomy, mapping, _tissue_maps(anatomy), notes)
+
+
+def finest(runs: list[Run]) -> tuple[Run, Domain]:
+    """The first of the runs with the smallest voxels, and its grid or mesh."""
+    return min(
+        ((run, domain_of(run.image)) for run in runs), key=lambda pair: round(pair[1].voxel_ml, 6)
     )
-    combos = []
-    with plan.checking():
-        combos = (
-            plan_combo(session, index, settings, atlas, told) if settings.wants("combo") else []
+
+
+def source_entities(runs: list[Run], per_run: bool) -> Entities:
+    """What the names of these runs' results start with."""
+    first = runs[0].bold
+    source = first.acquisition
+    if not per_run:
+        source = first.pick("sub", "ses")
+        tasks = sorted({run.task for run in runs})
+        # File names must stay under the 255 bytes that file systems allow.
+        source["task"] = (
+            "+".join(tasks) if len("+".join(tasks)) <= 60 else f"{tasks[0]}+{len(tasks) - 1}more"
         )
-    plan.units += units
-    plan.combos += combos
-    setbacks += [unit.electrodes_fault for unit in combos if unit.electrodes_fault]
-    plan.setbacks += [
-        text for text in dict.fromkeys(setbacks) if text not in plan.faults + plan.setbacks
-    ]
-    own = [
-        note for notes in (*(u.notes for u in units), *(u.notes for u in combos)) for note in notes
-    ]
-    plan.notes += [note for note in own if not any(text in note.text for text in setbacks)]
+    return source | first.pick("space")
+
+
+def _worth_using(run: Run) -> bool:
+    keep, fd = run.confounds.keep[run.confounds.n_dummy :], run.confounds.fd
+    if len(keep) < 3 or keep.mean() < 0.5:
+        dropped, total = (~run.confounds.keep).sum(), len(run.confounds.keep)
+        log.warning(
+            "Skipped %s: %d of its %d volumes are censored or dummy scans.",
+            run.name,
+            dropped,
+            total,
+        )
+        return False
+    if fd is not None and (
+        (mean := fd[run.confounds.n_dummy :].mean()) > HIGH_MEAN_FD
+        or 1 - keep.mean() > HIGH_CENSORED
+    ):
+        text = "High motion in %s: the head moved %.2f mm a volume on average, and %.0f%% of volumes were censored."
+        log.warning(text, run.name, mean, 100 * (1 - keep.mean()))
     return True
+
+
+def _tasks(runs: list[Run], settings: Settings) -> list[tuple[Run, list[Condition]]]:
+    tasks = []
+    for run in runs:
+        if run.events is None:
+            if not is_rest(run.bold) and not run.events_fault:
+                log.warning(
+                    "%s has no events table, so it gives no task map and no concordance.", run.name
+                )
+            continue
+        conditions = read_conditions(run.events.conditions, run.task, settings.task_networks)
+        readings = "; ".join(f"{condition.trial_type!r} as {condition}" for condition in conditions)
+        log.log(
+            logging.INFO if readings else logging.WARNING,
+            "%s: read %s.",
+            run.name,
+            readings or "no events",
+        )
+        tasks.append((run, conditions))
+    seen = {
+        name.lower()
+        for run, conditions in tasks
+        for name in [run.task, *(c.trial_type for c in conditions)]
+    }
+    for name in settings.task_networks:
+        if name.lower() not in seen:
+            log.warning("--task-networks names %r, which has no events in this session.", name)
+    return tasks
+
+
+def _tissue_maps(anatomy: SessionAnatomy) -> tuple[Path, ...]:
+    """White matter and CSF: the participant's own maps, else TemplateFlow's, else none."""
+    if own := anatomy.tissue_maps("WM", "CSF"):
+        return tuple(file.path for file in own)
+    maps = [fetched(anatomy.space, "probseg", label=label) for label in ("WM", "CSF")]
+    return tuple(found[0] for found in maps) if all(maps) else ()

@@ -1,6 +1,5 @@
 """What the sidecars and the record say about how a result was made."""
 
-import logging
 import math
 import platform
 from functools import cache
@@ -10,67 +9,22 @@ from typing import Any
 import numpy as np
 
 from bids_mrfparc import __version__
-from bids_mrfparc.analyses.combo.plan import ComboJob
-from bids_mrfparc.analyses.networks.plan import NetworksJob
 from bids_mrfparc.dataset.runs import Run
-from bids_mrfparc.notes import Note
-from bids_mrfparc.settings import Denoising, Settings
+from bids_mrfparc.notes import Note, warnings_in
+from bids_mrfparc.settings import Denoising, LesionOptions, Settings
 from bids_mrfparc.spaces.atlas import Atlas
 from bids_mrfparc.spaces.domain import Domain, voxels_of
 from bids_mrfparc.spaces.mesh import Mesh
 
-from .session import Session
+from .plan import Session
 
 _LIBRARIES = (
-    "nipype",
-    "nibabel",
-    "numpy",
-    "scipy",
-    "numba",
-    "nilearn",
-    "pybids",
-    "nitransforms",
-    "templateflow",
+    *("nipype", "nibabel", "numpy", "scipy", "numba", "nilearn"),
+    *("pybids", "nitransforms", "templateflow"),
 )
 
 
-def describe_networks(job: NetworksJob, atlas: Atlas, settings: Settings) -> dict[str, Any]:
-    runs = [*job.runs, *(run for run, _ in job.session.mapped)]
-    described = _describe(runs, job.session, job.grid, atlas, settings, settings.denoising)
-    described["Settings"] |= {
-        name: value for name, value in vars(settings.model).items() if name != "random_seed"
-    }
-    return described
-
-
-def describe_combo(job: ComboJob, atlas: Atlas, settings: Settings) -> dict[str, Any]:
-    runs = [*(run for run, _ in job.tasks), *job.spontaneous, *job.rest]
-    described = _describe(runs, job.session, job.grid, atlas, settings, job.options)
-    described["Sources"] += [job.electrodes.file.uri] if job.electrodes else []
-    described["Settings"] |= vars(settings.combo)
-    return described
-
-
-def summarise(
-    session: Session, domain: Domain, notes: list[Note], lesion: np.ndarray
-) -> dict[str, Any]:
-    grid = voxels_of(domain)
-    left = grid.coordinates(np.flatnonzero(lesion))[:, 0] < 0
-    return {
-        "LesionVolumeMl": round(len(left) * grid.voxel_ml, 3) if session.lesion else None,
-        "LesionShareLeft": round(float(left.mean()), 3) if len(left) else None,
-        "Conditions": [
-            {"Run": run.name, "TrialType": condition.trial_type, "ReadAs": str(condition)}
-            for run, conditions in session.tasks
-            for condition in conditions
-        ],
-        "Warnings": list(
-            dict.fromkeys(note.text for note in notes if note.level >= logging.WARNING)
-        ),
-    }
-
-
-def _describe(
+def bold_provenance(
     runs: list[Run],
     session: Session,
     domain: Domain,
@@ -78,15 +32,11 @@ def _describe(
     settings: Settings,
     denoising: Denoising,
 ) -> dict[str, Any]:
+    """What each sidecar of a result from these runs holds. Analyses add their own "Settings"."""
+    lesion = session.anatomy.lesion
     files = [file for run in runs for file in run.files]
-    lesion = None
-    if session.lesion:
-        files += [session.lesion.file, *session.lesion.transforms]
-        lesion = {
-            "Mask": session.lesion.file.uri,
-            "Transforms": [file.uri for file in session.lesion.transforms],
-            "TemplateTransform": str(session.lesion_mapping),
-        }
+    if lesion:
+        files += lesion.files
     return {
         "Sources": list(dict.fromkeys(file.uri for file in files)),
         "SpatialReference": runs[0].bold.uri,
@@ -96,7 +46,7 @@ def _describe(
             "TemplateTransform": str(session.atlas_mapping),
             "MotorNetworks": atlas.motor,
         },
-        "Lesion": lesion,
+        "Lesion": lesion.provenance if lesion else None,
         # Results are pooled only where all of these agree.
         "Settings": {
             "mesh": domain.name if isinstance(domain, Mesh) else None,
@@ -106,9 +56,7 @@ def _describe(
             "fd_thresh": denoising.fd_thresh,
             "dummy_scans": denoising.dummy_scans,
             "per_run": settings.selection.per_run,
-            "lesion_ignored": settings.lesion.policy == "ignore",
-            "lesion_labels": sorted(settings.lesion.labels),
-            "lesion_dilate": settings.lesion.dilate,
+            **lesion_settings(settings.lesion),
             "task_networks": {
                 name: list(networks) for name, networks in sorted(settings.task_networks.items())
             },
@@ -117,8 +65,35 @@ def _describe(
     }
 
 
+def lesion_settings(options: LesionOptions) -> dict[str, Any]:
+    """The entries of "Settings" that shape the lesion."""
+    return {
+        "lesion_ignored": options.policy == "ignore",
+        "lesion_labels": sorted(options.labels),
+        "lesion_dilate": options.dilate,
+    }
+
+
+def summarise(
+    session: Session, domain: Domain, notes: list[Note], lesion: np.ndarray
+) -> dict[str, Any]:
+    """What only the record holds. `lesion` is True on the voxels of `voxels_of(domain)`."""
+    grid = voxels_of(domain)
+    left = grid.coordinates(np.flatnonzero(lesion))[:, 0] < 0
+    return {
+        "LesionVolumeMl": round(len(left) * grid.voxel_ml, 3) if session.anatomy.lesion else None,
+        "LesionShareLeft": round(float(left.mean()), 3) if len(left) else None,
+        "Conditions": [
+            {"Run": run.name, "TrialType": condition.trial_type, "ReadAs": str(condition)}
+            for run, conditions in session.tasks
+            for condition in conditions
+        ],
+        "Warnings": warnings_in(notes),
+    }
+
+
 @cache
 def versions() -> dict[str, str]:
-    return {"bids-mrfparc": __version__, "python": platform.python_version()} | {
-        n: version(n) for n in _LIBRARIES
-    }
+    """Of this program, Python and the libraries that shape a result."""
+    own = {"bids-mrfparc": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}

@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 
-from bids_mrfparc.analyses.networks.methods.inlesion import BLUR_MM, LEAK
 from bids_mrfparc.formats.images import Image, stream_volumes
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
 from bids_mrfparc.methods.smoothing import Smoother, smooth_along
@@ -17,6 +16,8 @@ from bids_mrfparc.spaces.tissue import CSF, WHITE
 # Enough for stable means and components, and small beside the nodes' own series.
 _NOISE_VOXELS = 4000
 _BATCH = 16
+# Signal is taken to leak into the lesion by up to LEAK times a Gaussian blur of this width.
+BLUR_MM, LEAK = 6.0, 2.0
 
 
 @dataclass(frozen=True)

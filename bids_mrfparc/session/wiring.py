@@ -1,154 +1,158 @@
-"""The nodes that the BOLD analyses share. Each is added to the workflow once, however often it is asked for."""
+"""The steps that analyses share. Each is added once, however often it is asked for."""
 
-import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from nipype.pipeline.engine import Node, Workflow
 
 from bids_mrfparc.dataset.conditions import Condition
 from bids_mrfparc.dataset.runs import Run
-from bids_mrfparc.engine.step import add_step
+from bids_mrfparc.engine.fingerprint import digest
+from bids_mrfparc.engine.graph import BASE_GB, Graph, Step
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.atlas import Atlas
 from bids_mrfparc.spaces.domain import Domain, domain_of, lesion_distance, lesion_on_mesh, voxels_of
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.spaces.placement import place_atlas
 from bids_mrfparc.spaces.templates import TemplateMapping
+from bids_mrfparc.spaces.transforms import WARP_GB
 
-from .denoise import mask_lesion, read_run
+from .anatomy import SessionAnatomy
+from .denoise import clean_run, join_runs, read_run
+from .lesion import add_lesion_step
+from .plan import Session
 from .sampling import sample_surface
-from .session import Session
 from .tasks import fit_task
 
-BASE_GB = 0.4
-_WARP_GB = 0.8
 _ATLAS_ML, _BRAIN_ML = 1100, 2100
 
 
+@dataclass(frozen=True)
 class Wiring:
-    """For one session and one grid or mesh. `whole` has the runs that are needed in the whole brain."""
+    """What an analysis is handed to add its steps to one participant's graph."""
 
-    def __init__(
-        self,
-        workflow: Workflow,
-        session: Session,
-        grid: Domain,
-        settings: Settings,
-        atlas: Atlas,
-        whole: list[Run],
-    ) -> None:
-        self.workflow, self.session, self.grid, self.settings, self.whole = (
-            workflow,
-            session,
-            grid,
-            settings,
-            whole,
-        )
-        self.labels = self.atlas("atlas", atlas, session.atlas_mapping)
-        self.lesion_voxels = self._lesion(voxels_of(grid))
-        self.lesion = self.lesion_voxels
-        if not isinstance(grid, Grid):
-            self.lesion = add_step(
-                workflow, f"onmesh_{self._tag(grid)}", lesion_on_mesh, distance=self.distance()
-            )
+    graph: Graph
+    settings: Settings
+    atlas: Atlas
+    whole_brain: list[Run]  # the runs that some job needs beyond the atlas
 
-    def atlas(self, step: str, atlas: Atlas, mapping: TemplateMapping) -> Node:
-        name, mem_gb = (
-            f"{step}_{self._tag(self.grid)}",
-            BASE_GB + _WARP_GB * bool(mapping.transform),
+    def lesion(self, anatomy: SessionAnatomy, grid: Grid) -> Step:
+        """Its value is True at each voxel of `grid` that the lesion touches."""
+        name = (
+            f"lesion_{_tag(anatomy.lesion.files if anatomy.lesion else None, anatomy.space, grid)}"
         )
-        return add_step(
-            self.workflow, name, place_atlas, mem_gb, atlas=atlas, mapping=mapping, domain=self.grid
+        return add_lesion_step(self.graph, name, anatomy.lesion, grid, self.settings.lesion)
+
+    def bold(self, session: Session, domain: Domain) -> "BoldSteps":
+        """The steps for a session's BOLD runs, with results on `domain`."""
+        return BoldSteps(self, session, domain)
+
+
+class BoldSteps:
+    """For one session and one grid or mesh. Maps have the domain's shape."""
+
+    def __init__(self, wiring: Wiring, session: Session, domain: Domain) -> None:
+        self.wiring, self.session, self.domain = wiring, session, domain
+        self.graph, self.settings = wiring.graph, wiring.settings
+        self._tag = _tag(session.runs[0].bold.get("ses"), domain)
+
+    def labels(self) -> Step:
+        """The user's atlas, in its own numbering."""
+        return self.atlas("atlas", self.wiring.atlas, self.session.atlas_mapping)
+
+    def atlas(self, name: str, atlas: Atlas, mapping: TemplateMapping) -> Step:
+        """Any atlas, in its own numbering."""
+        return self.graph.add(
+            f"{name}_{self._tag}",
+            place_atlas,
+            BASE_GB + WARP_GB if mapping.transform else BASE_GB,
+            atlas=atlas,
+            mapping=mapping,
+            domain=self.domain,
         )
 
-    def distance(self) -> Node:
-        name = f"distance_{self._tag(self.grid)}"
-        return add_step(
-            self.workflow, name, lesion_distance, lesion=self.lesion_voxels, domain=self.grid
+    def lesion_voxels(self) -> Step:
+        """The lesion on the grid, or on the voxels around the mesh."""
+        return self.wiring.lesion(self.session.anatomy, voxels_of(self.domain))
+
+    def lesion(self) -> Step:
+        """True at each node in the lesion."""
+        if isinstance(self.domain, Grid):
+            return self.lesion_voxels()
+        return self.graph.add(f"onmesh_{self._tag}", lesion_on_mesh, distance=self.distance())
+
+    def distance(self) -> Step:
+        """From each node to the lesion, in mm."""
+        name = f"distance_{self._tag}"
+        return self.graph.add(
+            name, lesion_distance, lesion=self.lesion_voxels(), domain=self.domain
         )
 
-    def glm(self, run: Run, conditions: list[Condition]) -> Node:
+    def denoised(self, runs: list[Run]) -> Step:
+        """The `Signals` of these runs at the atlas's nodes: denoised one by one, and joined."""
+        options = self.settings.denoising
+        each = [
+            self.per_run("denoise", clean_run, run, atlas=self.labels(), options=options)
+            for run in runs
+        ]
+        if len(each) == 1:
+            return each[0]
+        mem_gb = BASE_GB + 2 * sum(map(self.series_gb, runs))
+        return self.graph.add(f"join_{_tag(each)}", join_runs, mem_gb, runs=each)
+
+    def glm(self, run: Run, conditions: list[Condition]) -> Step:
+        """A task run's `Activations`."""
         return self.per_run("glm", fit_task, run, conditions=conditions)
 
-    def per_run(self, step: str, function: Any, run: Run, **arguments: Any) -> Node:
-        """A node that works on a run's samples. The run is read once, however many such nodes there are."""
-        name, mem_gb = (
-            f"{run.name.partition('_')[2]}_{self._tag(self.grid)}",
-            BASE_GB + self.series_gb(run),
-        )
-        samples = self._read(f"read_{name}", run, mem_gb)
-        return add_step(
-            self.workflow, f"{step}_{name}", function, mem_gb, samples=samples, run=run, **arguments
+    def per_run(self, name: str, function: Callable[..., Any], run: Run, **arguments: Any) -> Step:
+        """A step that gets `run` and its `samples`. The run is read once, for all such steps."""
+        ending, mem_gb = f"{run.name.partition('_')[2]}_{self._tag}", BASE_GB + self.series_gb(run)
+        samples = self._read(f"read_{ending}", run, mem_gb)
+        return self.graph.add(
+            f"{name}_{ending}", function, mem_gb, samples=samples, run=run, **arguments
         )
 
     def series_gb(self, run: Run) -> float:
-        if not isinstance(self.grid, Grid):  # Smoothing along a mesh holds three copies.
-            return 3 * self.grid.shape[0] * run.image.n_volumes * 4e-9
-        return (
-            (_BRAIN_ML if self._uses(run)[1:] else _ATLAS_ML)
-            / self.grid.voxel_ml
-            * run.image.n_volumes
-            * 4e-9
-        )
+        """The memory that a run's samples take."""
+        if isinstance(self.domain, Grid):
+            n_nodes = (_BRAIN_ML if self._in_whole_brain(run) else _ATLAS_ML) / self.domain.voxel_ml
+        else:
+            n_nodes = 3 * self.domain.shape[0]  # Smoothing along a mesh holds three copies.
+        return n_nodes * run.image.n_volumes * 4e-9
 
-    def _read(self, name: str, run: Run, mem_gb: float) -> Node:
-        shared = {
+    def _read(self, name: str, run: Run, mem_gb: float) -> Step:
+        shared: dict[str, Any] = {
             "image": run.image,
             "keep": run.confounds.keep,
             "fwhm": self.settings.denoising.smoothing,
+            "lesion": self.lesion(),
         }
         own = domain_of(run.image)
         if not isinstance(own, Grid):
-            return add_step(
-                self.workflow,
-                name,
-                sample_surface,
-                mem_gb,
-                **shared,
-                mesh=self.grid,
-                lesion=self.lesion,
-            )
-        uses = self._uses(run)
-        return add_step(
-            self.workflow,
+            return self.graph.add(name, sample_surface, mem_gb, **shared, mesh=self.domain)
+        # Each analysis may denoise the run in its own way.
+        uses = [
+            use for use in [*self.session.runs, *self.wiring.whole_brain] if use.name == run.name
+        ]
+        needs_tissue = any(use.confounds.to_compute for use in uses)
+        return self.graph.add(
             name,
             read_run,
             mem_gb + 100e-9 * np.prod(own.shape),
             **shared,
-            brain_mask=run.brain_mask and run.brain_mask.path,
-            own_lesion=self._lesion(own),
-            tissue_maps=self.session.tissue_maps
-            if any(use.confounds.to_compute for use in uses)
-            else (),
-            grid=self.grid,
-            atlas=self.labels,
-            lesion=self.lesion,
-            whole_brain=len(uses) > 1,
+            brain_mask=run.brain_mask.path if run.brain_mask else None,
+            own_lesion=self.wiring.lesion(self.session.anatomy, own),
+            tissue_maps=self.session.tissue_maps if needs_tissue else (),
+            grid=self.domain,
+            atlas=self.labels(),
+            whole_brain=self._in_whole_brain(run),
         )
 
-    def _uses(self, run: Run) -> list[Run]:
-        """The run as the networks see it, and as each analysis of the whole brain does."""
-        return [other for other in (*self.session.runs, *self.whole) if other.name == run.name]
+    def _in_whole_brain(self, run: Run) -> bool:
+        return any(other.name == run.name for other in self.wiring.whole_brain)
 
-    def _lesion(self, grid: Grid) -> Node:
-        session = self.session
-        return add_step(
-            self.workflow,
-            f"lesion_{self._tag(grid)}",
-            mask_lesion,
-            BASE_GB + _WARP_GB * bool(session.lesion_transforms),
-            image=session.lesion and session.lesion.image,
-            transforms=session.lesion_transforms,
-            grid=grid,
-            options=self.settings.lesion,
-        )
 
-    def _tag(self, grid: Domain) -> str:
-        """Tells sessions and grids apart in node names."""
-        identity = (
-            self.session.runs[0].bold.get("ses"),
-            grid.shape,
-            (voxels_of(grid).affine.round(2) + 0).tolist(),
-        )
-        return hashlib.sha256(repr(identity).encode()).hexdigest()[:6]
+def _tag(*identity: Any) -> str:
+    """Tells sessions and grids apart in the names of steps."""
+    return digest(identity)[:8]

@@ -12,6 +12,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.images import Image
 from bids_mrfparc.settings import LesionOptions
 
 from .grid import Grid, Volume, bounding_box
@@ -25,6 +26,15 @@ _MOST_OF_BRAIN = 0.6
 _LEAST_IN_BRAIN = 0.2
 # Keeps a mask's voxel from claiming the run's voxel that it only touches.
 _INSET = 0.01
+
+
+def mask_lesion(
+    image: Image | None, transforms: list[Path], grid: Grid, options: LesionOptions
+) -> np.ndarray:
+    """True at each voxel of `grid` that the mask touches after `transforms`. No mask, no voxel."""
+    if image is None:
+        return np.zeros(grid.shape, bool)
+    return place_lesion(Volume.read(image), image.path, transforms, grid, options)
 
 
 def place_lesion(

@@ -13,6 +13,9 @@ from nibabel.affines import apply_affine
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.text import open_input
 
+# The memory that a step needs to hold a displacement field.
+WARP_GB = 0.8
+
 PointMap = Callable[[np.ndarray], np.ndarray]
 
 

@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfparc.derivatives.tables import group_table
-from bids_mrfparc.reports import charts
-from bids_mrfparc.reports.page import Section, draw
+from bids_mrfparc.reports.page import Section, draw, variant_title
+
+from . import charts
+from .tables import TYPES
 
 
 def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
     sections, variants = [], record["Variants"].get("combo", [])
     for variant in range(1, len(variants) + 1):
         maps, curves, stats = (
-            group_table(root, record, name, variant) for name in ("combo", "roc", "stats")
+            group_table(root, record, name, variant, TYPES) for name in ("combo", "roc", "stats")
         )
         if not len(maps):
             continue
@@ -34,9 +36,9 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
             caption = "All participants' nodes together, for illustration. The tests compare each participant's own AUC."
             context["roc"] = draw("roc", caption, partial(charts.roc_curves, curves))
         failed = (conditions["no_better_than_noise"] == "true").sum()
-        warnings = [f"{failed} of {len(conditions)} task maps are no better than noise."] * bool(
-            failed
-        )
+        warnings = []
+        if failed:
+            warnings.append(f"Task maps no better than noise: {failed} of {len(conditions)}.")
         stimulated = (
             maps.dropna(subset="auc_all")["participant_id"].nunique() if "auc_all" in maps else 0
         )
@@ -44,6 +46,6 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
             "Participants": str(maps["participant_id"].nunique()),
             "With stimulation results": str(stimulated),
         }
-        title = "Combo mapping" + f", variant {variant}" * (len(variants) > 1)
+        title = variant_title("Combo mapping", variant, len(variants))
         sections.append(Section(title, "combo_group.html", context, warnings, facts))
     return sections

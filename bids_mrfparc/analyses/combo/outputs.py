@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bids_mrfparc.derivatives.bundle import Bundle, describe
-from bids_mrfparc.derivatives.records import Names
+from bids_mrfparc.derivatives.records import Names, Record
 from bids_mrfparc.spaces.domain import Domain
 
 MAPS = {
@@ -62,7 +62,7 @@ class ComboResult:
     summary: dict[str, Any]  # for the record alone
     qc: dict[str, np.ndarray]
 
-    def write(self, root: Path) -> tuple[Path, dict[str, Any]]:
+    def write(self, root: Path, kept: list[Record]) -> tuple[Path, dict[str, Any]]:
         """Write the files under `root`. Returns the path and content of their record."""
         bundle, listed = Bundle(root, self.provenance), {}
         for label, contrast in zip(
@@ -93,7 +93,7 @@ class ComboResult:
                     )
         bundle.arrays(self.names.path("qc.npz", desc="combo"), self.qc)
         record = {
-            "Entities": vars(self.names),
+            "Entities": self.names.stored,
             **self.provenance,
             "Contrasts": listed,
             **self.summary,

@@ -10,15 +10,16 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from bids_mrfparc.derivatives.records import Record
-from bids_mrfparc.derivatives.tables import combo_tables
-from bids_mrfparc.reports import charts
+from bids_mrfparc.formats.names import File
 from bids_mrfparc.reports.page import Section, draw
 from bids_mrfparc.reports.slices import Cut, overlay, slice_row
 from bids_mrfparc.reports.volumes import Volumes, lesion_fact
 from bids_mrfparc.spaces.domain import as_volume
 from bids_mrfparc.spaces.grid import Volume
 
+from . import charts
 from .methods.combo import FOOT_WITHIN_MM, ROBUST
+from .tables import combo_tables
 
 # The least value that is shown: p < 0.001; any win; and a share of the combo map's peak.
 _FLOORS = {"task": 3.0, "spontaneous": 1.0, "combo": 0.4}
@@ -58,6 +59,12 @@ def participant_section(record: Record) -> Section:
     return Section(
         f"Combo mapping ({record.title})", "combo.html", context, record["Warnings"], facts
     )
+
+
+def native_figures(maps: list[File]) -> list[File]:
+    """The combo maps. A condition that has none, such as the foot, shows its task map."""
+    combined = {file.get("contrast") for file in maps if file.get("desc") == "combo"}
+    return [f for f in maps if f.get("desc") == "combo" or f.get("contrast") not in combined]
 
 
 def _weight_in_words(facts: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ from bids_mrfparc.dataset.conditions import Condition
 from bids_mrfparc.dataset.runs import Run
 from bids_mrfparc.methods.denoise import denoise
 from bids_mrfparc.methods.signals import sum_by_label
-from bids_mrfparc.session.denoise import describe_run, noise_model, nuisance
+from bids_mrfparc.session.denoise import noise_model, nuisance, run_facts
 from bids_mrfparc.session.sampling import Samples
 from bids_mrfparc.session.tasks import task_design
 from bids_mrfparc.settings import Denoising
@@ -88,7 +88,7 @@ def correlate_run(
     )
     nodes = samples.nodes[rows]
     side = hemisphere(domain.coordinates(nodes))
-    result = Correlations(nodes, {}, {}, describe_run(run, n_dummy, keep, regressors, options))
+    result = Correlations(nodes, {}, {}, run_facts(run, n_dummy, keep, regressors, options))
     done: dict[int, np.ndarray] = {}
     for target, seeds in regions.seeds.items():
         region = (

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrfparc.analyses.networks.methods.concordance import seed_threshold
+from bids_mrfparc.methods.activation import MIN_SEED_ML, seed_threshold
 from bids_mrfparc.notes import Note
 from bids_mrfparc.session.backdrop import backdrop
+from bids_mrfparc.session.products import Uncoupled, uncoupled_at, uncoupled_warning
 from bids_mrfparc.session.provenance import summarise
-from bids_mrfparc.session.tasks import MIN_SEED_ML, Activations, combine_runs
+from bids_mrfparc.session.tasks import Activations, combine_runs
 
 from .electrodes import Electrodes
 from .methods import combo, roc
@@ -89,6 +90,24 @@ def gather_combo(
         ]
     runs = {"Runs": [run.facts for run in spontaneous], "RestRuns": [run.facts for run in rest]}
     return ComboResult(job.names, domain, nodes, results, provenance | runs, summary, qc)
+
+
+def add_uncoupled(result: ComboResult, products: list[Uncoupled]) -> None:
+    """Add how much of each condition's region lies where the vessels do not react."""
+    uncoupled, measured = uncoupled_at(products, result.domain.coordinates(result.nodes))
+    result.provenance["Sources"] += [product.source for product in products]
+    shares = []
+    for contrast in result.contrasts:
+        # The atlas's region, since BOLD maps leave out the very tissue in question.
+        if "anatomical" in contrast.maps and (region := contrast.maps["anatomical"] > 0).any():
+            share, known = float(uncoupled[region].mean()), float(measured[region].mean())
+            contrast.facts.update(UncoupledShare=share, CvrMeasuredShare=known)
+            for row in contrast.snr:
+                row.update(uncoupled_share=share, cvr_measured_share=known)
+            shares.append((f"the region of {contrast.condition!r}", share))
+    if warning := uncoupled_warning(shares):
+        log.warning("%s", warning)
+        result.summary["Warnings"].append(warning)
 
 
 def _task_facts(contrast: Contrast, z: np.ndarray, voxel_ml: float) -> dict[str, Any]:

@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 
 from bids_mrfparc.derivatives.tables import read_frame
 from bids_mrfparc.reports import charts
-from bids_mrfparc.reports.page import Section, draw
+from bids_mrfparc.reports.page import Section, draw, variant_title
+from bids_mrfparc.wording import counted
 
 from .report import COLORS, LABELS
+from .tables import TYPES
 
 _TABLE, _SUMMARY = "group/group_cvr.tsv", "group/group_cvrsummary.tsv"
 _SHOWN = {
@@ -23,10 +25,8 @@ _SHOWN = {
 
 
 def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
-    if _TABLE not in record["Files"]:
-        return []
-    table, summary = read_frame(root / _TABLE), read_frame(root / _SUMMARY)
-    several = table["variant"].nunique() > 1
+    table, summary = (read_frame(root / name, types=TYPES) for name in (_TABLE, _SUMMARY))
+
     sections = []
     for variant, rows in table.groupby("variant"):
         people = rows[(rows["method"] == "jde") & (rows["tissue"] == "grey")].to_dict("records")
@@ -51,14 +51,14 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
             ),
         }
         facts = {
-            "Participants": f"{rows['participant_id'].nunique()}, with {len(people)} result{'s' * (len(people) > 1)}"
+            "Participants": f"{rows['participant_id'].nunique()}, with {counted(len(people), 'result')}"
         }
         warnings = []
         if flagged := sum(person["warnings"] > 0 for person in people):
             warnings.append(
-                f"{flagged} of {len(people)} results have warnings on their participant's page."
+                f"Results with warnings on their participant's page: {flagged} of {len(people)}."
             )
-        title = "Vasoreactivity" + f", variant {variant}" * several
+        title = variant_title("Vasoreactivity", variant, table["variant"].nunique())
         sections.append(Section(title, "cvr_group.html", context, warnings, facts))
     return sections
 

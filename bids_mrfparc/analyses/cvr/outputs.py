@@ -60,19 +60,9 @@ _RESPONSE = {
 }
 
 
-class PerfNames(Names):
-    @property
-    def folder(self) -> Path:
-        return super().folder.with_name("perf")
-
-
-def cvr_file(record: Record, ending: str, **entities: str) -> Path:
-    return record.root / PerfNames(**record["Entities"]).path(ending, True, **entities)
-
-
 @dataclass(frozen=True)
 class CvrResult:
-    names: PerfNames
+    names: Names
     grid: Grid
     nodes: np.ndarray
     matter: np.ndarray  # on the grid
@@ -96,7 +86,7 @@ class CvrResult:
         still = self.grid.scatter(self.nodes, self.verdict.measured & ~self.verdict.reactive)
         return Volume(still & np.isin(self.matter, (GREY, LESION)), self.grid)
 
-    def write(self, root: Path) -> tuple[Path, dict[str, Any]]:
+    def write(self, root: Path, kept: list[Record]) -> tuple[Path, dict[str, Any]]:
         """Write the files under `root`. Returns the path and content of their record."""
         bundle = Bundle(root, self.provenance)
         for method, estimate in self.estimates.items():
@@ -135,7 +125,7 @@ class CvrResult:
             {"affine": self.grid.affine, "matter": self.matter, "mean": mean, **self.fitted},
         )
         return self.names.path(RECORD), {
-            "Entities": vars(self.names),
+            "Entities": self.names.stored,
             **self.provenance,
             "Parcels": len(self.fits),
             "UnconvergedParcels": [i for i, fit in enumerate(self.fits, 1) if not fit.converged],

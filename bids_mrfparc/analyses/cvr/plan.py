@@ -1,26 +1,25 @@
 """Decides which ASL runs to map, from names, headers and tables alone."""
 
 import logging
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from bids_mrfparc.dataset.challenge import find_blocks
 from bids_mrfparc.dataset.index import Index
-from bids_mrfparc.dataset.lesions import Lesion, find_lesion
 from bids_mrfparc.dataset.physio import EndTidal, find_end_tidal
+from bids_mrfparc.derivatives.records import Names
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import open_volume
-from bids_mrfparc.formats.names import NIFTI, File, join_entities
+from bids_mrfparc.formats.names import NIFTI, File, companion, join_entities
 from bids_mrfparc.notes import Note, collect_notes
-from bids_mrfparc.session.native_plan import Native, plan_native
+from bids_mrfparc.session.anatomy import open_anatomy
+from bids_mrfparc.session.jobs import Job
+from bids_mrfparc.session.participant import Planning
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE, find_mapping, reachable
-from bids_mrfparc.spaces.transforms import check_transform
 
 from .methods.asl import Design
-from .outputs import PerfNames
 from .runs import AslRun, choose_series, find_asl, make_design, open_asl, perf_companion
 
 log = logging.getLogger(__name__)
@@ -32,32 +31,47 @@ _HOW = (
 
 
 @dataclass(frozen=True)
-class CvrJob:
+class CvrJob(Job):
     """The run that gives one set of vasoreactivity maps."""
 
-    names: PerfNames
     run: AslRun
     events: File
     design: Design
     end_tidal: EndTidal | None
-    lesion: Lesion | None
-    lesion_transforms: list[Path]
     matter_maps: list[File]  # grey and white, or none
     template_transforms: list[Path]  # that move the bundled maps to the run's space
-    native: Native | None
-    notes: list[Note]
+
+    def describe(self) -> Iterator[str]:
+        run, co2 = self.run, self.end_tidal
+        blocks = ", ".join(f"{start:g} to {end:g} s" for start, end in self.design.blocks)
+        yield f"ASL run:      {run.series} ({run.keep.sum()} of {len(run.keep)} volumes kept)"
+        yield f"  context:    {run.context_file}"
+        yield f"  confounds:  {run.confounds_file or 'none'}"
+        yield f"  brain mask: {run.brain_mask or 'none'}"
+        yield f"  events:     {self.events}"
+        yield f"  CO2 blocks: {blocks}"
+        if co2:
+            yield f"  end-tidal:  {co2.file} ({co2.baseline:.1f} mmHg, {co2.change:+.1f} on CO2)"
+        else:
+            yield "  end-tidal:  none"
+        yield from self.anatomy.describe()
+        yield f"grey matter:  {self.matter_maps[0] if self.matter_maps else 'from the template'}"
 
 
-def plan_cvr(
-    index: Index, settings: Settings, checking: Callable[[], AbstractContextManager[None]]
-) -> list[CvrJob]:
+def may_have_challenge(run: File, index: Index, settings: Settings) -> bool:
+    """For a raw run. Resting ASL is common, and is not worth preprocessing."""
+    tables = index.select("events", (".tsv",))
+    tables = [file for file in tables if file.path.parent.name == "perf" or not file.get("sub")]
+    return bool(settings.options["cvr"].events or companion(run, tables))
+
+
+def plan_cvr(planning: Planning) -> list[CvrJob]:
     """One job for each ASL run with a challenge. If cvr was asked for by name, there must be one."""
+    index, settings = planning.index, planning.settings
     asked, runs = "cvr" in settings.analyses, find_asl(index, settings.selection)
-    if not settings.wants("cvr"):
-        return []
     jobs, without = [], []
     for files in runs:
-        with checking(), collect_notes() as notes:
+        with planning.checking(), collect_notes() as notes:
             events = _events(index, files[0], settings)
             if (
                 events is None
@@ -72,11 +86,11 @@ def plan_cvr(
                 level = logging.WARNING if events or asked else logging.INFO
                 log.log(level, "The ASL run %s is not mapped: %s. %s", _name(files), reason, _HOW)
             elif series := _series(files, settings):
-                jobs.append(_unit(index, series, events, settings, notes))
+                jobs.append(_plan_job(index, series, events, settings, notes))
         for note in notes:
             log.log(note.level, "%s", note.text)
 
-    with checking():
+    with planning.checking():
         if asked and not index.select("asl", NIFTI):
             fix = "Pass the dataset that has it with --derivatives, or leave cvr out of --analyses."
             raise refusal(
@@ -97,7 +111,7 @@ def _name(files: list[File]) -> str:
 
 
 def _trusted(settings: Settings) -> bool:
-    return "cvr" in settings.analyses or settings.cvr_events is not None
+    return "cvr" in settings.analyses or settings.options["cvr"].events is not None
 
 
 def _supported(space: str) -> bool:
@@ -106,11 +120,11 @@ def _supported(space: str) -> bool:
 
 def _events(index: Index, series: File, settings: Settings) -> File | None:
     own = perf_companion(series, index.select("events", (".tsv",)))
-    if settings.cvr_events is None:
+    if settings.options["cvr"].events is None:
         return own
-    if own and own.path != settings.cvr_events:
+    if own and own.path != settings.options["cvr"].events:
         log.warning("--cvr-events was used in place of %s.", own.path.name)
-    return File.parse(settings.cvr_events)
+    return File.parse(settings.options["cvr"].events)
 
 
 def _series(files: list[File], settings: Settings) -> File | None:
@@ -124,7 +138,7 @@ def _series(files: list[File], settings: Settings) -> File | None:
         return None
 
 
-def _unit(
+def _plan_job(
     index: Index, series: File, events: File, settings: Settings, notes: list[Note]
 ) -> CvrJob:
     run, space = open_asl(series, index, settings.denoising), series.entities["space"]
@@ -138,45 +152,22 @@ def _unit(
             run.name,
         )
 
-    lesion, transforms = find_lesion(index, series, settings.lesion), []
-    if lesion:
-        transforms = [file.path for file in lesion.transforms]
-        for path in transforms:
-            check_transform(path)
-        transforms += filter(
-            None, [find_mapping(lesion.space, space, "lesion mask", lesion.file.path).transform]
-        )
-    matter = _matter_maps(index, series)
-    mapping = (
-        None
-        if matter and run.brain_mask
-        else find_mapping(BUNDLED_SPACE, space, "tissue template", BUNDLED)
-    )
+    anatomy = open_anatomy(index, series, settings.lesion)
+    matter = anatomy.tissue_maps("GM", "WM")
+    for file in matter:
+        open_volume(file.path)
+    template_transforms = []
+    if not (matter and run.brain_mask):
+        mapping = find_mapping(BUNDLED_SPACE, space, "tissue template", BUNDLED)
+        template_transforms = [mapping.transform] if mapping.transform else []
     return CvrJob(
-        PerfNames(series.acquisition | {"space": space}, {}, series.pick("res")),
-        run,
-        events,
-        design,
-        find_end_tidal(index, series, blocks),
-        lesion,
-        transforms,
-        matter,
-        [mapping.transform] if mapping and mapping.transform else [],
-        plan_native(index, series, lesion, settings.lesion.labels),
-        notes,
+        names=Names(series.acquisition | {"space": space}, {}, series.pick("res"), "perf"),
+        anatomy=anatomy,
+        notes=notes,
+        run=run,
+        events=events,
+        design=design,
+        end_tidal=find_end_tidal(index, series, blocks),
+        matter_maps=matter,
+        template_transforms=template_transforms,
     )
-
-
-def _matter_maps(index: Index, series: File) -> list[File]:
-    """The participant's own maps of grey and white matter in the run's space, from this session or for all."""
-    for session in (series.get("ses"), None):
-        found = [
-            index.select("probseg", NIFTI, space=series.get("space"), ses=session, label=k)
-            for k in ("GM", "WM")
-        ]
-        if all(found):
-            maps = [min(files, key=lambda file: file.root != series.root) for files in found]
-            for file in maps:
-                open_volume(file.path)
-            return maps
-    return []

@@ -9,14 +9,14 @@ from matplotlib.patches import Patch
 from scipy import ndimage
 
 from bids_mrfparc.derivatives.records import Record
-from bids_mrfparc.derivatives.tables import cvr_summary, read_frame
+from bids_mrfparc.derivatives.tables import read_frame
 from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.reports.page import Section, draw
 from bids_mrfparc.reports.slices import Cut, Palette, overlay, slice_row
 from bids_mrfparc.spaces.grid import Volume
 
 from .matter import GREY, LESION, WHITE
-from .outputs import cvr_file
+from .tables import cvr_summary
 
 COLORS = {"jde": "#0072b2", "glm": "#e69f00"}
 LABELS = {
@@ -42,11 +42,11 @@ class _Figures:
 
     @cached_property
     def qc(self) -> dict[str, np.ndarray]:
-        with np.load(cvr_file(self.record, "qc.npz")) as arrays:
+        with np.load(self.record.file("qc.npz")) as arrays:
             return dict(arrays)
 
     def read(self, desc: str, suffix: str) -> Volume:
-        return Volume.read(open_volume(cvr_file(self.record, f"{suffix}.nii.gz", desc=desc)))
+        return Volume.read(open_volume(self.record.file(f"{suffix}.nii.gz", desc=desc)))
 
     def volume(self, data: np.ndarray) -> Volume:
         return Volume.of(data, self.qc["affine"])
@@ -176,7 +176,7 @@ class _Figures:
             yield figure
 
     def shapes(self) -> Figure:
-        table = read_frame(cvr_file(self.record, "response.tsv", desc="jde"))
+        table = read_frame(self.record.file("response.tsv", desc="jde"))
         parcels, reactive = self.read("parcels", "dseg").data, self.read("reactive", "probseg").data
         reacts = np.bincount(parcels.ravel(), reactive.ravel()) > np.bincount(parcels.ravel()) / 2
         figure = Figure((9, 3), layout="constrained")

@@ -1,23 +1,17 @@
-"""The steps from an ASL run to its vasoreactivity maps, and their wiring."""
+"""The steps from an ASL run to its vasoreactivity maps."""
 
 import logging
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from nipype.pipeline.engine import Node, Workflow
 from scipy import ndimage
 from scipy.sparse import csr_array
 
-from bids_mrfparc.engine.step import add_step
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.images import open_volume, stream_volumes
 from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.notes import Note
-from bids_mrfparc.session.denoise import mask_lesion
-from bids_mrfparc.session.provenance import versions
-from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.tissue import template_tissue
 from bids_mrfparc.spaces.transforms import pull_back
@@ -26,8 +20,6 @@ from .matter import GREY, LESION, matter_at
 from .methods import jde
 from .methods.asl import (
     BASELINE,
-    RESPONSE_SECONDS,
-    STEP_SECONDS,
     Design,
     Estimate,
     fit_glm,
@@ -49,7 +41,6 @@ _LEAST_PERFUSED = 0.1
 _POOR_COVERAGE = 0.5
 _FEW_REACT = 0.5
 _NOTABLE_STEAL_ML = 1.0
-_MAX_SHARES = 16
 
 
 @dataclass(frozen=True)
@@ -61,49 +52,6 @@ class GlmFit:
     matter: np.ndarray  # on the grid, with or without signal
     glm: Estimate
     parcels: np.ndarray  # (nodes,)
-
-
-def add_cvr_steps(workflow: Workflow, job: CvrJob, settings: Settings) -> Node:
-    """Returns the node whose result is a CvrResult."""
-    grid = Grid.of(job.run.image.shape, job.run.image.affine)
-    series_gb = (
-        2000 / grid.voxel_ml * job.run.image.n_volumes * 4e-9
-    )  # for a brain of up to 2,000 ml
-
-    def add(step: str, function: Any, mem_gb: float = 0.4 + series_gb, **arguments: Any) -> Node:
-        return add_step(workflow, f"cvr_{step}_{job.run.name}", function, mem_gb, **arguments)
-
-    lesion = add(
-        "lesion",
-        mask_lesion,
-        0.4 + 0.8 * bool(job.lesion_transforms),
-        image=job.lesion and job.lesion.image,
-        transforms=job.lesion_transforms,
-        grid=grid,
-        options=settings.lesion,
-    )
-    glm_fit = add("glm", fit_run, 0.5 + 3 * series_gb, job=job, grid=grid, lesion=lesion)
-    n_shares, seed = min(settings.running.nprocs, _MAX_SHARES), settings.model.random_seed
-    fits = [
-        add(
-            f"jde{share}",
-            fit_parcels,
-            glm_fit=glm_fit,
-            design=job.design,
-            seed=seed,
-            share=share,
-            n_shares=n_shares,
-        )
-        for share in range(n_shares)
-    ]
-    return add(
-        "gather",
-        gather_cvr,
-        job=job,
-        glm_fit=glm_fit,
-        fits=fits,
-        provenance=_provenance(job, settings),
-    )
 
 
 def fit_run(job: CvrJob, grid: Grid, lesion: np.ndarray) -> GlmFit:
@@ -265,47 +213,3 @@ def _fitted(
         residual = without_drift(mean - bold - response - baseline, drift)
         arrays |= {f"{method}_perfusion": response + baseline, f"{method}_residual": residual}
     return arrays
-
-
-def _provenance(job: CvrJob, settings: Settings) -> dict[str, Any]:
-    run, co2, lesion = job.run, job.end_tidal, job.lesion
-    files = [
-        run.series,
-        run.context_file,
-        run.brain_mask,
-        run.confounds_file,
-        job.events,
-        co2 and co2.file,
-    ]
-    files += [*job.matter_maps, *([lesion.file, *lesion.transforms] if lesion else [])]
-    return {
-        "Sources": [file.uri for file in files if file],
-        "SpatialReference": run.series.uri,
-        "Run": {
-            "Volumes": len(run.w),
-            "SetAsideVolumes": int((run.w == 0).sum()),
-            "CensoredVolumes": int((run.w != 0).sum() - run.keep.sum()),
-            "CO2Blocks": job.design.blocks.tolist(),
-            "DriftOrder": job.design.drift_order,
-            "EndTidalBaselineMmHg": co2 and round(co2.baseline, 3),
-            "EndTidalChangeMmHg": co2 and round(co2.change, 3),
-            "OwnTissueMaps": bool(job.matter_maps),
-            "LesionMask": lesion and lesion.file.uri,
-        },
-        # Results are pooled only where all of these agree.
-        "Settings": {
-            "fd_thresh": settings.denoising.fd_thresh,
-            "dummy_scans": settings.denoising.dummy_scans,
-            "lesion_ignored": settings.lesion.policy == "ignore",
-            "lesion_labels": sorted(settings.lesion.labels),
-            "lesion_dilate": settings.lesion.dilate,
-            "random_seed": settings.model.random_seed,
-            "iterations": jde.ITERATIONS,
-            "max_rhat": jde.MAX_RHAT,
-            "least_response": jde.LEAST_RESPONSE,
-            "response_seconds": RESPONSE_SECONDS,
-            "step_seconds": STEP_SECONDS,
-            "parcel_ml": PARCEL_ML,
-        },
-        "Versions": versions() | {"scikit-learn": version("scikit-learn")},
-    }

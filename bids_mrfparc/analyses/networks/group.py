@@ -8,12 +8,14 @@ import pandas as pd
 from bids_mrfparc.group.cohort import StoredResult, stack
 from bids_mrfparc.group.tables import Contribution, GroupTable, compare
 from bids_mrfparc.methods.statistics import outliers
-from bids_mrfparc.settings import METHODS
 
+from .methods.model import METHODS
 from .outputs import CONCORDANCE, MEASURES
+from .tables import main_method
 
 _COMPARED = ("cohesion", "retention", "fragmentation", "split_half_dice", "heldout_homogeneity")
-_SCREENED = ("mean_fd", "censored", "coverage", "cohesion", "retention")
+# For each screened measure, the least distance from the cohort's median that matters in practice.
+_SCREENED = {"mean_fd": 0.1, "censored": 0.1, "coverage": 0.05, "cohesion": 0.1, "retention": 0.1}
 
 
 def summarise_networks(results: list[StoredResult]) -> Contribution:
@@ -37,16 +39,15 @@ def _overview(results: list[StoredResult]) -> pd.DataFrame:
     table = pd.DataFrame(map(_overview_row, results))
     table["outlier_in"] = ""
     for _, rows in table.groupby(["variant", "method"]):
-        for column in _SCREENED:
-            table.loc[rows.index[outliers(rows[column].to_numpy(float))], "outlier_in"] += (
-                f" {column}"
-            )
+        for column, least in _SCREENED.items():
+            flagged = outliers(rows[column].to_numpy(float), least)
+            table.loc[rows.index[flagged], "outlier_in"] += f" {column}"
     return table
 
 
 def _overview_row(result: StoredResult) -> dict[str, Any]:
     record, runs = result.record, result.record["Runs"]
-    rows = result.tables["networks"][result.tables["networks"]["method"] == record.main_method]
+    rows = result.tables["networks"][result.tables["networks"]["method"] == main_method(record)]
     moved = [
         run["MeanFramewiseDisplacement"]
         for run in runs
@@ -55,7 +56,7 @@ def _overview_row(result: StoredResult) -> dict[str, Any]:
     steady = sum(run["Volumes"] - run["DummyScans"] for run in runs)
     return result.identity | {
         "variant": result.variant,
-        "method": record.main_method,
+        "method": main_method(record),
         "lesion_ml": record["LesionVolumeMl"],
         "seconds": sum(run["Seconds"] for run in runs),
         "mean_fd": np.mean(moved) if moved else np.nan,

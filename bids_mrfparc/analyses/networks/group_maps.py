@@ -12,19 +12,23 @@ from bids_mrfparc.derivatives.bundle import Bundle
 from bids_mrfparc.derivatives.maps import open_map, read_map
 from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.formats.names import join_entities
-from bids_mrfparc.group.cohort import Cohort, StoredResult
-from bids_mrfparc.settings import METHODS
+from bids_mrfparc.group.cohort import StoredResult
 from bids_mrfparc.spaces.domain import Domain, domain_of, voxels_of
 
+from .methods.model import METHODS
+from .tables import lesion_mask, main_method
 
-def write_maps(root: Path, cohort: Cohort) -> list[dict[str, Any]]:
+
+def write_maps(
+    root: Path, results: list[StoredResult], variants: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
     """Write the maps of each variant and space. Returns what the report needs to find them."""
     groups = defaultdict(list)
-    for result in cohort.of("networks"):
+    for result in results:
         groups[result.variant, result.record.names.source["space"]].append(result)
     return [
-        _write_group(root, results, variant, space, cohort.variants["networks"][variant - 1])
-        for (variant, space), results in sorted(groups.items())
+        _write_group(root, alike, variant, space, variants[variant - 1])
+        for (variant, space), alike in sorted(groups.items())
     ]
 
 
@@ -34,7 +38,7 @@ def _write_group(
     records = [result.record for result in results]
     domain = _commonest_grid(records)
     ids = np.unique(results[0].tables["networks"]["index"])
-    sources = [f"bids::{record.path.relative_to(record.root).as_posix()}" for record in records]
+    sources = [record.uri(record.path) for record in records]
     bundle = Bundle(
         root,
         {"Sources": sources, "SpatialReference": records[0]["Sources"][0], "Settings": settings},
@@ -70,9 +74,7 @@ def _write_group(
             written["Networks"][method] = target.as_posix()
 
     if masked := [record for record in records if record["Lesion"]]:
-        overlap = _shares(
-            masked, lambda r: r.file("mask", atlas=False, label="L"), domain, np.array([0, 1])
-        )
+        overlap = _shares(masked, lesion_mask, domain, np.array([0, 1]))
         bundle.map(
             target := path("overlap", label="L"),
             domain,
@@ -85,7 +87,7 @@ def _write_group(
 
 
 def _commonest_grid(records: list[Record]) -> Domain:
-    stems = [record.file("dseg", desc=record.main_method) for record in records]
+    stems = [record.file("dseg", desc=main_method(record)) for record in records]
     # A variant has only one mesh, and its headers are slow to read.
     domains = [
         domain_of(open_map(stem))

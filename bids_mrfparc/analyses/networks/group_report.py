@@ -9,13 +9,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bids_mrfparc.derivatives.maps import read_layers, read_map
-from bids_mrfparc.derivatives.tables import group_table, paired_values, reliability_by_method
-from bids_mrfparc.reports import charts
-from bids_mrfparc.reports.page import Section, draw
+from bids_mrfparc.derivatives.tables import group_table, paired_values
+from bids_mrfparc.reports.charts import boxes
+from bids_mrfparc.reports.page import Section, draw, variant_title
 from bids_mrfparc.reports.slices import Cut, Palette, add_colorbar, overlay, slice_row
 from bids_mrfparc.spaces.domain import as_volume
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.tissue import template_tissue
+from bids_mrfparc.wording import counted
+
+from . import charts
+from .tables import TYPES, reliability_by_method
 
 _CUTS = [Cut(2, z) for z in (-8, 12, 32, 48, 60)]
 
@@ -24,9 +28,9 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
     sections, variants = [], record["Variants"]["networks"]
     for variant, settings in enumerate(variants, 1):
         names = ("networks", "stats", "concordance", "participants")
-        tables = {name: group_table(root, record, name, variant) for name in names}
+        tables = {name: group_table(root, record, name, variant, TYPES) for name in names}
         maps = [entry for entry in record["Maps"] if entry["Variant"] == variant]
-        title = f"Networks: {settings['atlas']}" + f", variant {variant}" * (len(variants) > 1)
+        title = variant_title(f"Networks: {settings['atlas']}", variant, len(variants))
         sections.append(_section(root, title, maps, **tables))
     return sections
 
@@ -57,7 +61,7 @@ def _section(
                 ours, theirs = paired_values(table, unit, measure, method, baseline)
                 labels = [names[column] if unit == "index" else column for column in ours]
                 color = charts.METHOD_COLORS[baseline]
-                yield charts.boxes(
+                yield boxes(
                     ours - theirs,
                     labels,
                     f"{method} − {baseline}",
@@ -69,7 +73,7 @@ def _section(
         for method, rows in networks[networks["method"] != "atlas"].groupby("method"):
             values = rows.groupby(["participant_id", "index"])["retention"].mean().unstack()
             labels = [names[column] for column in values]
-            figure = charts.boxes(
+            figure = boxes(
                 values, labels, method, "Retention", charts.METHOD_COLORS[method], zero=False
             )
             figure.axes[0].set_xlim(0, 1.02)
@@ -115,16 +119,18 @@ def _section(
     }
     n = participants["participant_id"].nunique()
     flagged = participants.loc[participants["outlier_in"] != "", "participant_id"].unique()
-    warnings = [
-        f"Outliers in a quality measure: {len(flagged)} of {n} participants, shaded in the table."
-    ] * bool(len(flagged))
-    warnings += ["One participant is too few for tests, so they are n/a."] * (n == 1)
+    warnings = []
+    if len(flagged):
+        share = f"{len(flagged)} of {n} participants"
+        warnings.append(f"Outliers in a quality measure: {share}, shaded in the table.")
+    if n == 1:
+        warnings.append("One participant is too few for tests, so they are n/a.")
     if len(concordance) and (concordance["independent"] == "false").any():
         warnings.append(
             "Task runs stood in for rest in some results, so concordance is not an independent test there."
         )
     facts = {
-        "Participants": f"{n}, with {len(participants)} result{'s' * (len(participants) > 1)}",
+        "Participants": f"{n}, with {counted(len(participants), 'result')}",
         "With a lesion mask": str(
             participants.dropna(subset="lesion_ml")["participant_id"].nunique()
         ),

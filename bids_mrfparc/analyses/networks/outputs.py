@@ -1,5 +1,7 @@
 """The files of the networks analysis."""
 
+import hashlib
+import json
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,14 +11,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bids_mrfparc.derivatives.bundle import Bundle, describe
-from bids_mrfparc.derivatives.files import Columns
+from bids_mrfparc.derivatives.files import Columns, write_json
 from bids_mrfparc.derivatives.maps import Legend
-from bids_mrfparc.derivatives.records import Names
+from bids_mrfparc.derivatives.records import Names, Record
 from bids_mrfparc.methods.fit import MAX_DENSE_NETWORKS
 from bids_mrfparc.spaces.atlas import Atlas
 from bids_mrfparc.spaces.domain import Domain
+from bids_mrfparc.spaces.grid import Grid
 
 from .methods.measures import correlation_matrix
+from .tables import lesion_mask
 
 MEASURES = {
     "n_voxels": "Number of voxels, or vertices, with this label.",
@@ -81,36 +85,53 @@ class NetworksResult:
     summary: dict[str, Any]  # for the record alone
     qc: dict[str, np.ndarray]
 
-    def write(self, root: Path) -> tuple[Path, dict[str, Any]]:
+    def write(self, root: Path, kept: list[Record]) -> tuple[Path, dict[str, Any]]:
         """Write the files under `root`. Returns the path and content of their record."""
+        # BIDS has no name for maps on a surface. Beside those alone this file would be an orphan.
+        if isinstance(self.domain, Grid):
+            name = f"atlas-{self.atlas.entities['atlas']}_description.json"
+            write_json(root / name, self.atlas.description)
         bundle = Bundle(root, self.provenance)
         for result in self.maps:
             self._write_map(bundle, result)
+        record: dict[str, Any] = {"Entities": self.names.stored, **self.provenance}
         if self.lesion is not None:
-            bundle.map(
-                self.names.path("mask", atlas=False, label="L"),
-                self.domain,
-                self.lesion.astype(np.uint8),
-                Description="The lesion as it was used: every voxel that overlaps the mask, or vertex beside it.",
-                Type="Lesion",
-                Sources=[
-                    self.provenance["Lesion"]["Mask"],
-                    *self.provenance["Lesion"]["Transforms"],
-                ],
-            )
+            record |= self._write_lesion(bundle, self.lesion, kept)
         if self.inlesion is not None:
             self._write_inlesion(bundle, self.inlesion)
         bundle.arrays(self.names.path("qc.npz"), self.qc)
-        methods = {
+        record["Methods"] = {
             m.method: {"Iterations": m.n_iterations, "Converged": m.converged} for m in self.maps
         }
-        record = {
-            "Entities": vars(self.names),
-            **self.provenance,
-            "Methods": methods,
-            **self.summary,
+        return self.names.path("networks.json"), record | self.summary | {"Files": bundle.files}
+
+    def _write_lesion(
+        self, bundle: Bundle, lesion: np.ndarray, kept: list[Record]
+    ) -> dict[str, Any]:
+        """Atlases share the mask's name while they share the mask. Returns entries for the record."""
+        source, settings = self.provenance["Lesion"], self.provenance["Settings"]
+        metadata = {
+            "Description": "The lesion as it was used: "
+            "every voxel that overlaps the mask, or vertex beside it.",
+            "Type": "Lesion",
+            "Sources": [source["Mask"], *source["Transforms"]],
+            "SpatialReference": self.provenance["SpatialReference"],
+            "Lesion": source,
+            "Settings": {key: value for key, value in settings.items() if key.startswith("lesion")},
+            "Versions": self.provenance["Versions"],
         }
-        return self.names.path("networks.json"), record | {"Files": bundle.files}
+        checksum = hashlib.sha256(lesion.tobytes() + json.dumps(metadata).encode()).hexdigest()[:16]
+        plain = self.names.path("mask", atlas=False, label="L")
+        taken = any(
+            lesion_mask(other).name == plain.name
+            and other.content.get("LesionChecksum") != checksum
+            for other in kept
+            if other.analysis.name == "networks" and other["Lesion"]
+        )
+        own = Bundle(bundle.root, metadata)
+        own.map(self.names.path("mask", taken, label="L"), self.domain, lesion.astype(np.uint8))
+        bundle.files += own.files
+        return {"LesionChecksum": checksum, "LesionMaskNamesAtlas": taken}
 
     def _write_labels(
         self, bundle: Bundle, stem: Path, numbers: np.ndarray, **metadata: Any

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from bids_mrfparc.derivatives.files import number, read_rows
 from bids_mrfparc.derivatives.maps import read_layers, read_map
 from bids_mrfparc.derivatives.records import Record
-from bids_mrfparc.derivatives.tables import method_tables, read_frame, reliability_by_method
+from bids_mrfparc.derivatives.tables import read_frame
+from bids_mrfparc.formats.names import File
 from bids_mrfparc.methods.fit import MAX_DENSE_NETWORKS
-from bids_mrfparc.reports import charts
 from bids_mrfparc.reports.page import Section, draw
 from bids_mrfparc.reports.slices import (
     Cut,
@@ -31,6 +31,10 @@ from bids_mrfparc.reports.volumes import Volumes, lesion_fact
 from bids_mrfparc.spaces.domain import Map, as_volume
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.mesh import SUPPORT, bundled_surfaces
+from bids_mrfparc.wording import counted
+
+from . import charts
+from .tables import lesion_mask, main_method, method_tables, reliability_by_method
 
 _MAX_LEADING = 12
 
@@ -39,7 +43,7 @@ class _Figures(Volumes):
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self.table = method_tables(record, "dseg")
-        self.networks = self.table[self.table["method"] == record.main_method]
+        self.networks = self.table[self.table["method"] == main_method(record)]
         self.palette = Palette(self.networks["index"].to_numpy(), self.networks["color"].tolist())
         self.roles = dict.fromkeys(record["LanguageNetworks"], "language")
         self.roles |= dict.fromkeys(record["Atlas"]["MotorNetworks"], "motor")
@@ -78,7 +82,7 @@ class _Figures(Volumes):
 
     def eloquent(self) -> Iterator[Figure]:
         """The motor and the language networks; as probabilities, where the method gives them."""
-        method, labels = self.record.main_method, self.widened[self.record.main_method]
+        method, labels = main_method(self.record), self.widened[main_method(self.record)]
         for role, levels in (("motor", motor_cuts()[:2]), ("language", [Cut(2, 10), Cut(1, 20)])):
             if not (
                 chosen := [index for index in self.palette.ids if self.roles.get(index) == role]
@@ -124,11 +128,7 @@ class _Figures(Volumes):
         vertices = bundled_surfaces()["midthickness"]
         cortex = bundled_surfaces()["yeo17"] > 0
         on_mesh = self.record["Settings"]["mesh"] and self.record["Lesion"]
-        lesion = (
-            read_map(self.record.file("mask", atlas=False, label="L"))
-            if on_mesh
-            else self.volume("lesion")
-        )
+        lesion = read_map(lesion_mask(self.record)) if on_mesh else self.volume("lesion")
         for method, labels in self.maps.items():
             shown = self.widened[method] if isinstance(labels, Volume) else labels
             yield surface_views(
@@ -144,7 +144,7 @@ class _Figures(Volumes):
             else (38, -22, 56)
         )
         return slice_viewer(
-            self.widened[self.record.main_method], self.palette, self.background, lesion, start
+            self.widened[main_method(self.record)], self.palette, self.background, lesion, start
         )
 
     def carpets(self) -> Iterator[Figure]:
@@ -160,13 +160,13 @@ class _Figures(Volumes):
         return (charts.by_network(self.table, measure) for measure in ("cohesion", "retention"))
 
     def connectivity(self) -> Figure:
-        rows = read_rows(self.record.file("relmat.tsv", desc=self.record.main_method))
+        rows = read_rows(self.record.file("relmat.tsv", desc=main_method(self.record)))
         matrix = np.array([[number(cell) for cell in row.values()] for row in rows])
         return charts.connectivity(matrix, self.networks["name"].tolist())
 
 
 def participant_section(record: Record) -> Section:
-    figures, method = _Figures(record), record.main_method
+    figures, method = _Figures(record), main_method(record)
     concordance = method_tables(record, "concordance")
     conditions = [
         rows.iloc[-1].to_dict() | {"scores": rows["concordance"].tolist()}
@@ -249,6 +249,11 @@ def participant_section(record: Record) -> Section:
     )
 
 
+def native_figures(record: Record, maps: list[File]) -> list[File]:
+    """Of the label maps on the T1w, only the main method's."""
+    return [f for f in maps if f.suffix != "dseg" or f.get("desc") == main_method(record)]
+
+
 def _leading(figures: _Figures) -> list[dict[str, Any]]:
     """Motor and language networks, then the others beside the lesion. Of a large atlas, the nearest few."""
     rows = figures.networks.assign(role=figures.networks["index"].map(figures.roles).fillna(""))
@@ -264,7 +269,7 @@ def _facts(record: Record) -> dict[str, str]:
     seconds, dof = (sum(run[key] for run in runs) for key in ("Seconds", "DegreesOfFreedom"))
     return {
         "Lesion": lesion_fact(record),
-        "Data": f"{len(runs)} run{'s' * (len(runs) > 1)}, {seconds:.0f} s kept, {dof} degrees of freedom",
+        "Data": f"{counted(len(runs), 'run')}, {seconds:.0f} s kept, {dof} degrees of freedom",
         "Atlas": f"{record['Atlas']['Name']} in {record.names.source['space']}",
         "Methods": ", ".join(record["Methods"]),
         "Made": record["Made"][:10],

@@ -9,19 +9,23 @@ from bids_mrfparc.methods.fit import Problem
 from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.methods.signals import effective_length, mean_by_label, reference_signals
 from bids_mrfparc.notes import Note
-from bids_mrfparc.session.backdrop import quality_arrays
+from bids_mrfparc.session.amount import require_enough
+from bids_mrfparc.session.backdrop import backdrop
 from bids_mrfparc.session.denoise import Signals
+from bids_mrfparc.session.products import Uncoupled, uncoupled_at, uncoupled_warning
 from bids_mrfparc.session.provenance import summarise
-from bids_mrfparc.settings import Denoising, Model
+from bids_mrfparc.settings import Denoising
 from bids_mrfparc.spaces.atlas import Atlas
-from bids_mrfparc.spaces.domain import Domain
+from bids_mrfparc.spaces.domain import Domain, as_map, as_volume
+from bids_mrfparc.wording import listed
 
 from .methods import measures, proximity
 from .methods.inlesion import resemblance
+from .methods.model import Model
 from .methods.parcellate import parcellate
 from .methods.reliability import split_half
 from .outputs import NetworkMap, NetworksResult
-from .plan import NetworksJob, require_enough
+from .plan import NetworksJob
 
 log = logging.getLogger(__name__)
 
@@ -107,9 +111,9 @@ def gather_result(
     )
     require_enough(seconds, dof, joined.paths, options)
     _warn(atlas, maps)
-    qc = quality_arrays(job, labels, lesion_voxels, joined)
+    qc = _quality_arrays(job, labels, lesion_voxels, joined)
     inlesion = None
-    if job.session.lesion:
+    if job.anatomy.lesion:
         found = _inside_lesion(joined, maps[-1].references, dof)
         inlesion = job.domain.scatter(joined.lesion_nodes, found + 1)
     ribbon = np.flatnonzero(labels)
@@ -125,7 +129,7 @@ def gather_result(
         atlas,
         job.domain,
         joined.nodes,
-        lesion if job.session.lesion else None,
+        lesion if job.anatomy.lesion else None,
         inlesion,
         maps,
         concordance,
@@ -133,6 +137,31 @@ def gather_result(
         summary,
         qc,
     )
+
+
+def add_uncoupled(result: NetworksResult, products: list[Uncoupled]) -> None:
+    """Add how much of each network lies where the vessels do not react."""
+    uncoupled, measured = uncoupled_at(products, result.domain.coordinates(result.nodes))
+    result.provenance["Sources"] += [product.source for product in products]
+    n = len(result.atlas.ids)
+    for networks in result.maps:
+        networks.measures["uncoupled_share"] = mean_by_label(uncoupled, networks.labels, n)
+        networks.measures["cvr_measured_share"] = mean_by_label(measured, networks.labels, n)
+    shares = zip(result.atlas.names, result.maps[-1].measures["uncoupled_share"], strict=True)
+    if warning := uncoupled_warning(list(shares)):
+        log.warning("%s", warning)
+        result.summary["Warnings"].append(warning)
+
+
+def _quality_arrays(
+    job: NetworksJob, labels: np.ndarray, lesion: np.ndarray, joined: Signals
+) -> dict[str, np.ndarray]:
+    arrays = backdrop(job.session, job.domain, lesion, joined.means)
+    compact = labels.astype(np.min_scalar_type(labels.max()))
+    arrays["atlas"] = as_volume(as_map(compact, job.domain)).data
+    for i, run in enumerate(joined.qc):
+        arrays |= {f"run{i}_{name}": values for name, values in run.items()}
+    return arrays
 
 
 def _inside_lesion(joined: Signals, references: np.ndarray, dof: int) -> np.ndarray:
@@ -146,19 +175,18 @@ def _inside_lesion(joined: Signals, references: np.ndarray, dof: int) -> np.ndar
 
 
 def _warn(atlas: Atlas, maps: list[NetworkMap]) -> None:
-    def listed(chosen: np.ndarray) -> str:
-        names = [atlas.names[k] for k in np.flatnonzero(chosen)]
-        return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    def named(chosen: np.ndarray) -> str:
+        return listed([atlas.names[k] for k in np.flatnonzero(chosen)], 8)
 
     if (poor := ~(maps[0].measures["coverage"] >= POOR_COVERAGE)).any():
         log.warning(
             "Poor coverage: the scan has signal in under %.0f%% of %s.",
             100 * POOR_COVERAGE,
-            listed(poor),
+            named(poor),
         )
     lost: dict[str, list[str]] = {}
     for result in maps:
-        lost.setdefault(listed(result.measures["n_voxels"] == 0), []).append(result.method)
+        lost.setdefault(named(result.measures["n_voxels"] == 0), []).append(result.method)
     for names, methods in lost.items():
         if names:
             log.warning("Lost network in %s: no voxel is left in %s.", ", ".join(methods), names)

@@ -3,21 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtri
 
+from bids_mrfparc.methods.activation import seed_threshold
 from bids_mrfparc.methods.signals import unit
-
-ALPHA = 0.05
-
-
-def seed_threshold(z: np.ndarray) -> float:
-    """The z of a one-sided test at ALPHA, Bonferroni-corrected.
-
-    AR(1) understates slow spontaneous activity. So where the bulk of the map is wider than a standard
-    normal, the threshold rises with it.
-    """
-    spread = np.median(np.abs(z - np.median(z))) / ndtri(0.75)
-    return float(-ndtri(ALPHA / len(z)) * max(spread, 1))
 
 
 def strongest_cluster(z: np.ndarray, graph: csr_array, min_nodes: int) -> np.ndarray:

@@ -6,8 +6,6 @@ from scipy.special import betainc
 from bids_mrfparc.methods.signals import best_matches, blocks, unit
 
 FALSE_DISCOVERIES = 0.01
-# Signal from outside is taken to leak in by up to LEAK times a Gaussian blur of this width.
-BLUR_MM, LEAK = 6.0, 2.0
 
 
 def resemblance(

@@ -2,9 +2,9 @@
 
 from bids_mrfparc.methods.fit import Fit, Problem
 from bids_mrfparc.methods.softmrf import softmrf
-from bids_mrfparc.settings import Model
 
 from .liu import liu
+from .model import Model
 from .mrf import mrf
 from .wang import wang
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from bids_mrfparc.methods.fit import Problem
 from bids_mrfparc.methods.signals import unit
-from bids_mrfparc.settings import Model
 
 from .measures import dice, homogeneity
+from .model import Model
 from .parcellate import parcellate
 
 

@@ -1,24 +1,27 @@
 """The stage before the analyses: preprocesses the raw runs that need it."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from textwrap import indent
 
+from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset
 from bids_mrfparc.derivatives.preproc import NAME, describe_preproc, preproc_folder
-from bids_mrfparc.engine.execute import Listener, execute, write_graph
 from bids_mrfparc.locks import lock
 from bids_mrfparc.notes import Note
 from bids_mrfparc.preproc.plan import RawPlan, plan_raw
 from bids_mrfparc.settings import Settings
 
+from .listing import describe_note
 from .progress import Display
+from .running import run_graphs
 
 
 @dataclass(frozen=True)
-class Prepared:
+class Preprocessed:
     datasets: list[Dataset]  # to search in place of those given
     ready: list[str]  # the participants whose analyses can be planned
     failed: list[str]
@@ -29,12 +32,12 @@ def preprocess(
     datasets: list[Dataset],
     participants: list[str],
     settings: Settings,
+    analyses: Sequence[Analysis],
     display: Display,
-    listen: Listener,
-) -> Prepared:
+) -> Preprocessed:
     root = preproc_folder(settings.output_dir)
     datasets = [dataset for dataset in datasets if dataset.root.resolve() != root.resolve()]
-    plans = [plan_raw(datasets, label, settings) for label in participants]
+    plans = [plan_raw(datasets, label, settings, analyses) for label in participants]
     busy = [
         plan for plan in plans if not plan.fault and settings.preprocess != "never" and plan.to_make
     ]
@@ -49,10 +52,10 @@ def preprocess(
 
     pending = [plan.participant for plan in busy if settings.running.dry_run]
     if busy and not pending:
-        describe_preproc(root, datasets)
-        failed += _run(busy, root, settings, display, listen)
+        describe_preproc(root, {dataset.name: dataset.root for dataset in datasets})
+        failed += _run(busy, root, settings, display)
     usable = [plan for plan in plans if plan.participant not in failed + pending]
-    return Prepared(
+    return Preprocessed(
         _searched(datasets, usable, root, display),
         [plan.participant for plan in usable],
         failed,
@@ -60,30 +63,21 @@ def preprocess(
     )
 
 
-def _run(
-    plans: list[RawPlan], root: Path, settings: Settings, display: Display, listen: Listener
-) -> list[str]:
+def _run(plans: list[RawPlan], root: Path, settings: Settings, display: Display) -> list[str]:
     """Returns those who failed."""
-    from bids_mrfparc.preproc.workflow import (
-        init_preproc_wf,  # Slow to import, and most jobs never need it.
-    )
+    # Slow to import, and most jobs never need it.
+    from bids_mrfparc.preproc.workflow import preproc_graph
 
     with ExitStack() as stack:
         # Two jobs on one participant take turns, and the second finds the anatomy made.
         for label in sorted(plan.participant for plan in plans):
             (root / f"sub-{label}" / "log").mkdir(parents=True, exist_ok=True)
             stack.enter_context(lock(root / f"sub-{label}" / "log" / ".lock"))
-        workflows = {
-            plan.participant: init_preproc_wf(plan, settings) for plan in plans if plan.to_make
-        }
-        for label, workflow in workflows.items():
-            display.say(f"sub-{label}: preprocessing, which takes some minutes")
-            if settings.running.write_graph:
-                display.say(
-                    f"Workflow graph: {write_graph(workflow, settings.output_dir / 'logs')}"
-                )
-        outcomes = execute(workflows, settings.running, listen) if workflows else []
-    return [outcome.participant for outcome in outcomes if outcome.failure]
+        graphs = [preproc_graph(plan, settings) for plan in plans if plan.to_make]
+        for graph in graphs:
+            display.say(f"{graph.label}: preprocessing, which takes some minutes")
+        outcomes = run_graphs(graphs, settings, display, "preprocessed")
+    return [o.graph.label.removeprefix("sub-") for o in outcomes if not o.finished]
 
 
 def _searched(
@@ -124,8 +118,5 @@ def _describe(plan: RawPlan) -> str:
             lines.append(
                 f"  {product.kind + ':':<8}{file} ({f'to {visit.space}' if product in missing else 'done'})"
             )
-    lines += [
-        f"  {'warning' if note.level >= logging.WARNING else 'note'}: {note.text}"
-        for note in _notes(plan)
-    ]
+    lines += map(describe_note, _notes(plan))
     return "\n".join(lines)

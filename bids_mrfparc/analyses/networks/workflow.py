@@ -1,0 +1,72 @@
+"""Wires the steps of one set of networks."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bids_mrfparc.engine.graph import BASE_GB, Step
+from bids_mrfparc.session.provenance import bold_provenance
+from bids_mrfparc.session.wiring import Wiring
+
+from .concordance import measure_concordance
+from .options import NetworksOptions
+from .plan import NetworksJob
+from .steps import gather_result, map_networks
+
+
+def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
+    settings, atlas, bold = wiring.settings, wiring.atlas, wiring.bold(job.session, job.domain)
+    options: NetworksOptions = settings.options["networks"]
+    series_gb = sum(map(bold.series_gb, job.runs))
+
+    def add(step: str, function: Callable[..., Any], copies: int = 1, **arguments: Any) -> Step:
+        name, mem_gb = f"{step}_{job.names.label}", BASE_GB + copies * series_gb
+        return wiring.graph.add(name, function, mem_gb, joined=bold.denoised(job.runs), **arguments)
+
+    maps = [
+        add(
+            method,
+            map_networks,
+            _copies_of_series(method, options),
+            labels=bold.labels(),
+            lesion=bold.lesion(),
+            distance=bold.distance(),
+            ids=atlas.ids,
+            domain=job.domain,
+            method=method,
+            model=options.model,
+            reliability=options.reliability,
+        )
+        for method in options.methods
+    ]
+    concordance = None
+    if activations := [bold.glm(run, conditions) for run, conditions in job.session.mapped]:
+        concordance = add(
+            "concordance",
+            measure_concordance,
+            maps=maps,
+            activations=activations,
+            atlas=atlas,
+            domain=job.domain,
+            rest_runs=[run.name for run in job.runs],
+        )
+    runs = [*job.runs, *(run for run, _ in job.session.mapped)]
+    provenance = bold_provenance(runs, job.session, job.domain, atlas, settings, settings.denoising)
+    provenance["Settings"] |= vars(options.model)
+    return add(
+        "gather",
+        gather_result,
+        labels=bold.labels(),
+        lesion=bold.lesion(),
+        lesion_voxels=bold.lesion_voxels(),
+        job=job,
+        atlas=atlas,
+        provenance=provenance,
+        maps=maps,
+        concordance=concordance or {},
+        options=settings.denoising,
+    )
+
+
+def _copies_of_series(method: str, options: NetworksOptions) -> int:
+    copies = 2 if method == "wang" else 1
+    return copies + 2 if options.reliability else copies

@@ -1,0 +1,9 @@
+"""The analyses, in the order of their sections in the reports."""
+
+from bids_mrfparc.analysis import Analysis
+
+from .combo import Combo
+from .cvr import Cvr
+from .networks import Networks
+
+ANALYSES: tuple[Analysis, ...] = (Networks(), Combo(), Cvr())
