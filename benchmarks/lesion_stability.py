@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from prepared import fit, prepare, real_data
 
+from bids_mrfparc.analyses.networks.methods.model import METHODS
 from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.session.denoise import mask_lesion
-from bids_mrfparc.settings import METHODS, LesionOptions
+from bids_mrfparc.settings import LesionOptions
 from bids_mrfparc.spaces.domain import lesion_distance
 
 rng, rows = np.random.default_rng(0), []

@@ -14,8 +14,8 @@ from prepared import fit, prepare, real_data
 from timing import verdict
 
 from bids_mrfparc.analyses.networks.methods import measures
+from bids_mrfparc.analyses.networks.methods.model import METHODS
 from bids_mrfparc.derivatives.files import write_image, write_json
-from bids_mrfparc.settings import METHODS
 from bids_mrfparc.simulate.cohort import SPACE, write_scan
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan

@@ -9,13 +9,15 @@ from types import SimpleNamespace
 import numpy as np
 
 from bids_mrfparc import refine
+from bids_mrfparc.analyses.networks import Networks
 from bids_mrfparc.dataset.index import find_datasets
-from bids_mrfparc.session.denoise import clean_run, mask_lesion, read_run
-from bids_mrfparc.session.plan import plan_participant
+from bids_mrfparc.session.denoise import clean_run, read_run
+from bids_mrfparc.session.participant import plan_participant
 from bids_mrfparc.session.sampling import sample_surface
 from bids_mrfparc.settings import LesionOptions, Settings
 from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.grid import Grid
+from bids_mrfparc.spaces.lesion import mask_lesion
 from bids_mrfparc.spaces.placement import place_atlas
 
 logging.getLogger("bids_mrfparc").setLevel(logging.ERROR)
@@ -31,12 +33,16 @@ def prepare(root, participant, atlas="Yeo17", lesion=None, policy="auto"):
     """Each run's series at the atlas's nodes and the lesion's. `lesion` replaces the dataset's own mask."""
     settings = Settings(root, root, analyses=("networks",), lesion=LesionOptions(policy))
     atlas = open_atlas(str(atlas))
-    (unit,) = plan_participant(find_datasets(root), participant, settings, atlas).units
-    grid, own, options = unit.grid, unit.session.lesion, settings.denoising
-    labels = place_atlas(atlas, unit.session.atlas_mapping, grid)
-    lesion = mask_lesion(own and own.image, [], grid, settings.lesion) if lesion is None else lesion
+    (job,) = plan_participant(find_datasets(root), participant, settings, atlas, [Networks()]).jobs[
+        "networks"
+    ]
+    grid, own, options = job.domain, job.anatomy.lesion, settings.denoising
+    labels = place_atlas(atlas, job.session.atlas_mapping, grid)
+    lesion = (
+        mask_lesion(own and own.mask.image, [], grid, settings.lesion) if lesion is None else lesion
+    )
     nodes, runs = np.flatnonzero((labels > 0) | lesion), []
-    for run in unit.runs:
+    for run in job.runs:
         if isinstance(grid, Grid):
             mask = run.brain_mask.path
             samples = read_run(

@@ -7,8 +7,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from timing import best_of, command, one_run, verdict
 
+from bids_mrfparc.analyses.networks import Networks
 from bids_mrfparc.dataset.index import find_datasets
-from bids_mrfparc.session.plan import plan_participant
+from bids_mrfparc.session.participant import plan_participant
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.atlas import open_atlas
@@ -50,7 +51,10 @@ with TemporaryDirectory() as folder:
         clone(bids, first, last)
         times.append(
             best_of(
-                7, lambda: plan_participant(find_datasets(bids), "01", Settings(bids, out), atlas)
+                7,
+                lambda: plan_participant(
+                    find_datasets(bids), "01", Settings(bids, out), atlas, [Networks()]
+                ),
             )
         )
     verdict("finding files among 1,000 over 10", times[1] / times[0], high=2)

@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bids_mrfparc.analyses.networks.methods.model import METHODS
+from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.cli.arguments import make_settings
 from bids_mrfparc.cli.main import main
 from bids_mrfparc.cli.parser import build_parser
 from bids_mrfparc.dataset.index import find_datasets
-from bids_mrfparc.session.plan import plan_participant
-from bids_mrfparc.settings import METHODS
+from bids_mrfparc.session.participant import plan_participant
 from bids_mrfparc.simulate.cohort import describe_dataset
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan
@@ -107,21 +108,24 @@ class Outcome:
         return in_ras(self.one("*space-MNI*_label-L_mask.nii.gz")) > 0
 
     def table(self, ending="mrf_dseg", prefix=""):
-        return read(
-            self.one(
-                f"{prefix}*space-MNI*{'desc-' * (ending.partition('_')[0] in METHODS)}{ending}.tsv"
-            )
-        )
+        if ending.partition("_")[0] in METHODS:
+            ending = f"desc-{ending}"
+        return read(self.one(f"{prefix}*space-MNI*{ending}.tsv"))
 
     def json(self, pattern="sub-*_networks.json"):
         return json.loads(self.one(pattern).read_text())
 
 
-def run(bids, out, level, *flags):
+def settings_for(bids, out, *flags):
+    arguments = [str(bids), str(out), "participant", *map(str, flags)]
+    return make_settings(build_parser().parse_args(arguments), ANALYSES)
+
+
+def run(bids, out, level, *flags, analyses=ANALYSES):
     log = io.StringIO()
     with redirect_stderr(log), redirect_stdout(log):
         try:
-            code = main([str(bids), str(out), level, *map(str, flags)])
+            code = main([str(bids), str(out), level, *map(str, flags)], analyses)
         except SystemExit as stop:
             code = stop.code
     return Outcome(code, log.getvalue(), out)
@@ -180,28 +184,20 @@ class Study:
         changed.header.set_zooms(image.header.get_zooms())
         changed.to_filename(path)
 
-    def run(self, *flags, level="participant", report=False, out=None):
-        return run(
-            self.root,
-            out or self.out,
-            level,
-            "--nprocs",
-            1,
-            *["--no-report"] * (not report),
-            *flags,
-        )
+    def run(self, *flags, level="participant", report=False, out=None, analyses=ANALYSES):
+        flags = flags if report else ("--no-report", *flags)
+        return run(self.root, out or self.out, level, "--nprocs", 1, *flags, analyses=analyses)
 
     def plan(self, *flags, sub="01"):
-        arguments = [str(self.root), str(self.out), "participant", *map(str, flags)]
-        settings = make_settings(build_parser().parse_args(arguments))
+        settings = settings_for(self.root, self.out, *flags)
         datasets = find_datasets(settings.bids_dir, settings.derivatives)
-        return plan_participant(datasets, sub, settings, _atlas(settings.atlas))
+        return plan_participant(datasets, sub, settings, _atlas(settings.atlas), ANALYSES)
 
-    def unit(self, *flags, sub="01"):
+    def job(self, *flags, sub="01", analysis="networks"):
         plan = self.plan(*flags, sub=sub)
         assert not plan.faults, plan.faults
-        (unit,) = plan.units
-        return unit
+        (job,) = plan.jobs[analysis]
+        return job
 
 
 _atlas = cache(open_atlas)

@@ -6,7 +6,7 @@ import pytest
 
 import bids_mrfparc
 from bids_mrfparc import InputError, refine, refine_image
-from bids_mrfparc.settings import METHODS
+from bids_mrfparc.analyses.networks.methods.model import METHODS
 from tests.arrays import problem
 from tests.study import patient, save, scan
 

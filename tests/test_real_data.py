@@ -3,7 +3,7 @@ import pytest
 from nibabel import load
 from nibabel.affines import apply_affine
 
-from bids_mrfparc.settings import DEFAULT_METHODS
+from bids_mrfparc.analyses.networks.options import DEFAULT_METHODS
 from bids_mrfparc.simulate.patient import template
 from tests.study import run, validator_errors
 

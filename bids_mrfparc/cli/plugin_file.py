@@ -51,14 +51,15 @@ def _read_file(path: Path) -> tuple[Any, dict[str, Any]]:
         arguments := content.get("plugin_args") or {}, dict
     ):
         raise refusal("the plugin file does not hold plugin and plugin_args.", fix, file=path)
-    for key, kind in (
-        ("n_procs", int),
-        ("max_jobs", int),
-        ("memory_gb", int | float),
-        ("sbatch_args", str),
-    ):
-        if key in arguments and not (
-            isinstance(value := arguments[key], kind) and (kind is str or value > 0)
-        ):  # type: ignore[operator]
+    for key, value in arguments.items():
+        if not _is_valid(key, value):
             raise refusal(f"{key} in the plugin file is {value!r}.", fix, file=path)
     return content.get("plugin"), arguments
+
+
+def _is_valid(key: str, value: Any) -> bool:
+    if key in ("n_procs", "max_jobs"):
+        return isinstance(value, int) and value > 0
+    if key == "memory_gb":
+        return isinstance(value, int | float) and value > 0
+    return key != "sbatch_args" or isinstance(value, str)

@@ -3,6 +3,7 @@
 import bz2
 import logging
 import math
+import struct
 import zlib
 from collections import deque
 from collections.abc import Iterator
@@ -160,7 +161,7 @@ def _nifti(path: Path, start: bytes) -> Image:
     orders = [
         mark
         for mark, name in (("<", "little"), (">", "big"))
-        if start[:4] == length.to_bytes(4, name)
+        if start[:4] == length.to_bytes(4, name)  # type: ignore[arg-type]
     ]  # type: ignore[arg-type]
     if not orders or len(start) < length:
         raise damaged(path, "its header has the wrong size")

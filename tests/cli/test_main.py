@@ -26,7 +26,7 @@ def test_the_output_may_not_be_an_input(study):
 def test_results_inside_the_dataset_are_not_taken_for_input(study):
     inside = study.root / "derivatives" / "mrfparc"
     study.run("--lesion-dilate", 6, "--methods", "atlas", out=inside).ok()
-    assert study.unit().session.lesion.file.root == study.root
+    assert study.job().anatomy.lesion.mask.file.root == study.root
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bids_mrfparc.analyses.networks.options import DEFAULT_METHODS
 from bids_mrfparc.methods.glm import responses
-from bids_mrfparc.settings import DEFAULT_METHODS
 from tests.study import N_VOLUMES, SPACE, Study, patient, read, save, scan, validator_errors, write
 
 LESION, ATLAS = patient().lesion, patient().template.atlas

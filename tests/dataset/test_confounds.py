@@ -28,7 +28,7 @@ def noise(prefix, count):
 
 
 def components(study):
-    return [name for name in study.unit().runs[0].confounds.regressors if "comp_cor" in name]
+    return [name for name in study.job().runs[0].confounds.regressors if "comp_cor" in name]
 
 
 def test_components_follow_the_masks_in_the_sidecar(study):
@@ -101,7 +101,7 @@ def test_a_run_that_is_mostly_censored_is_skipped(study):
     study.run().refused("no run is left", "106 of its 160 volumes are censored")
     study.add_run("sub-01_task-rest_run-2")
     study.add_run("sub-01_task-rest_run-3", run=1)
-    assert [run.bold.get("run") for run in study.unit().runs] == ["2", "3"]
+    assert [run.bold.get("run") for run in study.job().runs] == ["2", "3"]
 
 
 def test_too_little_data_is_warned_of_and_then_refused(study):

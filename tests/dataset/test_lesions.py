@@ -15,7 +15,8 @@ def unmasked(empty):
 
 
 def found(study, *flags, sub="01"):
-    lesion = study.unit(*flags, sub=sub).session.lesion
+    lesion = study.job(*flags, sub=sub).anatomy.lesion
+    lesion = lesion.mask if lesion else None
     return lesion and lesion.file.path
 
 

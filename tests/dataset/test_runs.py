@@ -24,34 +24,34 @@ LISTINGS = {
 }
 
 
-def set_header_tr(study, tr, unit="sec"):
+def set_header_tr(study, tr, job="sec"):
     image = nib.load(path := study.one("*_bold.nii.gz"))
     image.header["pixdim"][4] = tr
-    image.header.set_xyzt_units("mm", unit)
+    image.header.set_xyzt_units("mm", job)
     nib.Nifti1Image(scan().bold, None, image.header).to_filename(path)
 
 
 @pytest.mark.parametrize("tr", [0, 1, 2000])
 def test_the_sidecars_tr_wins_with_a_warning(study, tr):
     set_header_tr(study, tr)
-    assert study.unit().runs[0].tr == 2
+    assert study.job().runs[0].tr == 2
     assert "The sidecar's was used" in messages(study.plan())
 
 
 def test_the_tr_is_inherited_from_the_raw_dataset(study):
     study.one("*_bold.json").unlink()
     write(study.root / "task-rest_bold.json", {"RepetitionTime": 2.5})
-    assert study.unit().runs[0].tr == 2.5
+    assert study.job().runs[0].tr == 2.5
 
 
 @pytest.mark.parametrize(
-    ("tr", "unit", "expected"), [(2500, "msec", 2.5), (2000, "sec", None), (0, "sec", None)]
+    ("tr", "job", "expected"), [(2500, "msec", 2.5), (2000, "sec", None), (0, "sec", None)]
 )
-def test_without_a_sidecar_only_a_plausible_header_counts(study, tr, unit, expected):
+def test_without_a_sidecar_only_a_plausible_header_counts(study, tr, job, expected):
     study.one("*_bold.json").unlink()
-    set_header_tr(study, tr, unit)
+    set_header_tr(study, tr, job)
     if expected:
-        assert study.unit().runs[0].tr == expected
+        assert study.job().runs[0].tr == expected
     else:
         study.run().refused("cannot be trusted", 'Add "RepetitionTime"')
 
@@ -70,7 +70,7 @@ def test_companions_are_matched_by_entities(empty):
     for name in names:
         empty.add_run(name, space=f"{SPACE}_res-2")
     empty.add_run(names[0].replace("mag", "phase"), space=f"{SPACE}_res-2")
-    runs = empty.unit().runs
+    runs = empty.job().runs
     assert len(runs) == 4
     for run in runs:
         stem = run.bold.path.name.partition("_space")[0]
@@ -82,9 +82,9 @@ def test_companions_are_matched_by_entities(empty):
 @pytest.mark.parametrize("space", ["MNIPediatricAsym_cohort-2", "MNIPediatricAsym+2"])
 def test_both_spellings_of_a_cohort_are_one_space(empty, space):
     empty.add_run(space=space)
-    unit = empty.unit("--space", "MNIPediatricAsym:cohort-2")
-    assert unit.names.source["space"] == "MNIPediatricAsym+2"
-    assert unit.runs[0].brain_mask
+    job = empty.job("--space", "MNIPediatricAsym:cohort-2")
+    assert job.names.source["space"] == "MNIPediatricAsym+2"
+    assert job.runs[0].brain_mask
 
 
 def test_one_of_several_spaces_and_resolutions_is_picked(empty):
@@ -96,11 +96,11 @@ def test_one_of_several_spaces_and_resolutions_is_picked(empty):
         "T1w",
     ):
         empty.add_run(space=space)
-    (run,) = empty.unit().runs
+    (run,) = empty.job().runs
     assert run.bold.pick("space", "res") == {"space": SPACE, "res": "2"}
     assert run.brain_mask.get("res") == "2"
     assert (
-        empty.unit("--space", "MNI152NLin2009cAsym").runs[0].bold.get("space")
+        empty.job("--space", "MNI152NLin2009cAsym").runs[0].bold.get("space")
         == "MNI152NLin2009cAsym"
     )
 
@@ -118,7 +118,7 @@ def test_minimal_output_is_refused(empty):
 def test_events_are_inherited_from_the_root(empty):
     empty.add_run("sub-01_task-motor_run-1", task_percent=1.5)
     empty.one("*_events.tsv").rename(empty.root / "task-motor_events.tsv")
-    assert empty.unit().runs[0].events.conditions == ["finger", "foot", "tongue"]
+    assert empty.job().runs[0].events.conditions == ["finger", "foot", "tongue"]
 
 
 def test_selection_flags_and_the_filter_file(empty, tmp_path):
@@ -131,7 +131,7 @@ def test_selection_flags_and_the_filter_file(empty, tmp_path):
         empty.add_run(f"sub-01_{name}")
 
     def chosen(*flags):
-        return [[run.name[7:] for run in unit.runs] for unit in empty.plan(*flags).units]
+        return [[run.name[7:] for run in job.runs] for job in empty.plan(*flags).jobs["networks"]]
 
     assert chosen() == [["ses-a_task-rest_run-01", "ses-a_task-rest_run-02"], ["ses-b_task-rest"]]
     assert chosen("--session-id", "ses-a", "--per_run") == [
@@ -151,10 +151,10 @@ def test_selection_flags_and_the_filter_file(empty, tmp_path):
 def test_derivatives_may_be_the_dataset_or_lie_elsewhere(study, tmp_path):
     elsewhere = study.preproc.rename(tmp_path / "elsewhere")
     assert (
-        study.unit("-d", f"prep={elsewhere}").runs[0].bold.uri.startswith("bids:prep:sub-01/func/")
+        study.job("-d", f"prep={elsewhere}").runs[0].bold.uri.startswith("bids:prep:sub-01/func/")
     )
     raw, study.root = study.root, elsewhere
-    assert study.unit("-d", raw).session.lesion
+    assert study.job("-d", raw).anatomy.lesion.mask
 
 
 def test_odd_paths_labels_stray_files_and_links_change_nothing(tmp_path, clean):
@@ -205,7 +205,7 @@ def test_fmriprep_listings_give_the_right_runs_and_companions(empty, real_data, 
 
     plan = empty.plan("--per-run", sub=participant)
     assert not plan.faults
-    runs = [run for unit in plan.units for run in unit.runs]
+    runs = [run for job in plan.jobs["networks"] for run in job.runs]
     expected = [
         n
         for n in names

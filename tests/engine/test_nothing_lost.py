@@ -41,6 +41,7 @@ def wait_for(job, words):
 def visible(folder):
     """The content of every file that bears a final name."""
     files = (path for path in folder.rglob("*") if path.is_file() and ".tmp-" not in str(path))
+    files = (path for path in files if not path.name.startswith("crash-"))
     return {path: path.read_bytes() for path in files}
 
 

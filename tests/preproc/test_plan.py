@@ -3,15 +3,18 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.cli.main import main
 from bids_mrfparc.dataset.index import find_datasets
 from bids_mrfparc.preproc import plan as raw_plan
-from bids_mrfparc.settings import Selection, Settings
+from bids_mrfparc.settings import Selection
 from tests.raw_phantom import save
+from tests.study import settings_for
 
 RUN, T1W = "func/sub-1_task-rest_bold.nii", "anat/sub-1_T1w.nii"
 ASL, CONTEXT, EVENTS = "perf/sub-1_asl.nii", "perf/sub-1_aslcontext.tsv", "perf/sub-1_events.tsv"
@@ -54,7 +57,9 @@ def build(root, names, **sidecar):
 
 def plan(root, names, sidecar=None, **options):
     bids = build(root, names, **sidecar or {})
-    return raw_plan.plan_raw(find_datasets(bids), "1", Settings(bids, root / "out", **options))
+    return raw_plan.plan_raw(
+        find_datasets(bids), "1", replace(settings_for(bids, root / "out"), **options), ANALYSES
+    )
 
 
 CASES = {

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bids_mrfparc import InputError
+from bids_mrfparc.analyses.networks.methods.model import METHODS
 from bids_mrfparc.formats.images import open_volume
-from bids_mrfparc.settings import METHODS
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.grid import Volume

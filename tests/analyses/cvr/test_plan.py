@@ -3,19 +3,18 @@ import json
 import logging
 import os
 import shutil
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from bids_mrfparc.analyses.cvr.plan import plan_cvr
-from bids_mrfparc.dataset.index import Index, find_datasets
+from bids_mrfparc.analyses.registry import ANALYSES
+from bids_mrfparc.dataset.index import find_datasets
 from bids_mrfparc.errors import InputError
-from bids_mrfparc.notes import collect_notes
-from bids_mrfparc.settings import Settings
+from bids_mrfparc.session.participant import plan_participant
 from bids_mrfparc.simulate.asl import paper_design, write_capnogram
 from tests.asl_study import box_series, write_study
+from tests.study import settings_for
 
 BLOCKS = paper_design().blocks.tolist()
 SERIES = box_series()
@@ -29,10 +28,17 @@ class Study:
         self.events = root / "sub-01" / "perf" / "sub-01_events.tsv"
         self.physio = self.events.with_name("sub-01_physio.tsv.gz")
 
-    def plan(self, **settings):
-        with collect_notes() as self.notes:
-            index = Index(find_datasets(self.root), "01")
-            return plan_cvr(index, Settings(self.root, self.root / "out", **settings), nullcontext)
+    def plan(self, analyses=(), cvr_events=None):
+        flags = ["--analyses", *analyses] if analyses else []
+        if cvr_events:
+            flags += ["--cvr-events", cvr_events]
+        settings = settings_for(self.root, self.root / "out", *flags)
+        cvr = [analysis for analysis in ANALYSES if analysis.name == "cvr"]
+        plan = plan_participant(find_datasets(self.root), "01", settings, None, cvr)
+        self.notes = plan.notes
+        if plan.faults:
+            raise InputError(plan.faults[0])
+        return plan.jobs.get("cvr", [])
 
     def messages(self, words, level=logging.WARNING):
         return any(words in note.text and note.level == level for note in self.notes)

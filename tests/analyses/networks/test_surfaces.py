@@ -5,7 +5,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_mrfparc.settings import METHODS
+from bids_mrfparc.analyses.networks.methods.model import METHODS
 from bids_mrfparc.spaces.mesh import Mesh
 from tests.study import SPACE, Study, patient, validator_errors
 from tests.surfaces import SIZES, add_surface_run, gifti_bytes, hand_area, on_vertices, truth
@@ -76,8 +76,8 @@ def test_a_volume_is_the_default_and_space_chooses(study):
     add_surface_run(study, "fsaverage5").with_name(
         "sub-01_task-rest_desc-confounds_timeseries.tsv"
     ).unlink()
-    assert study.unit().names.source["space"] == SPACE
-    assert [file.get("hemi") for file in study.unit("--space", "fsaverage5").runs[0].files] == [
+    assert study.job().names.source["space"] == SPACE
+    assert [file.get("hemi") for file in study.job("--space", "fsaverage5").runs[0].files] == [
         "L",
         "R",
     ]
