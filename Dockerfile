@@ -21,7 +21,7 @@ RUN --mount=type=secret,id=ca \
     if [ -s /run/secrets/ca ]; then export PIP_CERT=/run/secrets/ca; fi \
     && pip install --no-deps /src \
     && pip check \
-    && python -c "import ants, brainextractor" \
+    && python -c "import ants, onnxruntime" \
     && sed -i '1s/$/ -I/' /opt/venv/bin/bids-mrfparc* \
     && find /opt/venv/lib/*/site-packages/bids_mrfparc -name '*.py' -exec touch -d 2020-01-01 {} + \
     && python -m compileall -q /opt/venv/lib/*/site-packages/bids_mrfparc \

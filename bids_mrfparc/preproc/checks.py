@@ -29,7 +29,7 @@ _WHITE_PERCENTILE = 62
 
 @dataclass(frozen=True)
 class Limits:
-    """Of the edge agreement. docs/raw.md gives the right and wrong registrations that they lie between."""
+    """Of the edge agreement. benchmarks/raw_fit.py shows what they lie between."""
 
     least: float
     good: float
@@ -43,7 +43,7 @@ LEAST_RIM_CORRELATION = 0.4
 
 @dataclass(frozen=True)
 class Check:
-    """One step as the report shows it: an image in the template's frame, and the outlines that should fit it."""
+    """One step as the report shows it: an image in the template's frame, and outlines to fit it."""
 
     title: str
     fit: dict[str, float]
@@ -56,10 +56,11 @@ def judge_warp(measures: tuple[float, float], scan: File, space: str) -> dict[st
         return _judge(agreement, FUNCTIONAL_WARP, scan, space)
     fit = _judge(agreement, ANATOMICAL_WARP, scan, space)
     if not rim >= LEAST_RIM_CORRELATION:
-        why = f"the brain's outer 10 mm correlate with the template's by {rim:.2f}, under {LEAST_RIM_CORRELATION}"
-        raise _failure(
-            scan, space, f"{why}, as when skull or scalp lies inside the template's brain"
+        why = (
+            f"the brain's outer 10 mm correlate with the template's by {rim:.2f}, under "
+            f"{LEAST_RIM_CORRELATION}, as when skull or scalp lies inside the template's brain"
         )
+        raise _failure(scan, space, why)
     return fit | {"RimCorrelation": round(rim, 3)}
 
 
@@ -85,9 +86,15 @@ def make_check(
     image: np.ndarray,
     outlined: np.ndarray,
     lesion: np.ndarray | None = None,
+    brain: np.ndarray | None = None,
 ) -> Check:
-    """The arrays come from `on_picture_grid`. `outlined` has a T1w's contrast, and is 0 outside the brain."""
-    brain = ndimage.binary_fill_holes(outlined > 0.25 * np.median(outlined[outlined > 0]))
+    """The arrays come from `on_picture_grid`.
+
+    `outlined` has a T1w's contrast and is 0 outside the brain. Its outline is drawn, unless `brain`
+    gives one.
+    """
+    if brain is None:
+        brain = ndimage.binary_fill_holes(outlined > 0.25 * np.median(outlined[outlined > 0]))
     white = outlined > np.percentile(outlined[brain], _WHITE_PERCENTILE)
     lesion = np.zeros_like(brain) if lesion is None else lesion
     return Check(
@@ -118,15 +125,21 @@ def _judge(agreement: float, limits: Limits, scan: File, target: str) -> dict[st
             scan, target, f"the edges agree by {agreement:.2f}, and {limits.least} is needed"
         )
     if agreement < limits.good:
-        text = "%s fits %s poorly (edge agreement %.2f). Check its contours in the report before using the maps."
-        log.warning(text, scan.path.name, target, agreement)
+        log.warning(
+            "%s fits %s poorly (edge agreement %.2f). "
+            "Check its contours in the report before using the maps.",
+            scan.path.name,
+            target,
+            agreement,
+        )
     return {"EdgeAgreement": round(agreement, 3)}
 
 
 def _failure(scan: File, target: str, why: str) -> InputError:
     return refusal(
         f"the registration to {target} failed: {why}.",
-        "Check in a viewer that it shows this participant's brain, the right way up, and that any lesion has a mask. "
-        "If so, preprocess it with fMRIPrep and pass that with --derivatives.",
+        "Check in a viewer that it shows this participant's brain, the right way up, and that "
+        "any lesion has a mask. If so, preprocess it with fMRIPrep and pass that with "
+        "--derivatives.",
         scan=scan,
     )

@@ -4,23 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from bids_mrfparc.dataset.anatomy import checksum
 from bids_mrfparc.derivatives.preproc import native_image, producing
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.notes import Note
-from bids_mrfparc.spaces.coregister import coregister
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.lesion import binarise, overlap
 from bids_mrfparc.spaces.resampling import moved
 from bids_mrfparc.spaces.transforms import pull_back
 
-from .checks import judge_rigid, make_check, on_picture_grid, registering
-from .head import flatten, foreground
+from .checks import make_check, on_picture_grid
 from .plan import REGISTERED_MASK, LesionJob, Reference
 from .records import anatomy_name, warnings_entry, write_checks
-from .scans import find_head, read_reference, read_scan
+from .scans import fit_to_t1w, read_reference
 
 _LARGEST_LESION_ML = 900
 
@@ -47,18 +44,8 @@ def align_lesion(job: LesionJob, labels: tuple[int, ...], seed: int) -> NativeLe
         )
     if job.scan is None:
         return NativeLesion(values, mask)
-    scan = read_scan(job.scan)
-    fixed, moving = (
-        flatten(find_head(read_scan(job.t1w), job.t1w)),
-        flatten(find_head(scan, job.scan)),
-    )
-    head = ndimage.binary_fill_holes(ndimage.binary_closing(foreground(fixed.data), iterations=3))
-    with registering(job.scan, "the T1w"):
-        rigid = coregister(fixed, head, moving, scan.grid, seed)
-    back = np.linalg.inv(rigid.matrix)
-    return NativeLesion(
-        moved(values, back), moved(mask, back), moved(moving, back), judge_rigid(rigid, job.scan)
-    )
+    to_t1w, scan, fit = fit_to_t1w(job.scan, job.t1w, seed)
+    return NativeLesion(moved(values, to_t1w), moved(mask, to_t1w), moved(scan, to_t1w), fit)
 
 
 def write_lesion(

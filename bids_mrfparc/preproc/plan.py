@@ -20,6 +20,7 @@ from bids_mrfparc.formats.names import File
 from bids_mrfparc.notes import Note, collect_notes
 from bids_mrfparc.settings import Settings
 
+from .recipe import RECIPE
 from .template import Template, find_template
 
 log = logging.getLogger(__name__)
@@ -154,7 +155,7 @@ def _wanted_runs(index: Index, settings: Settings, analyses: Sequence[Analysis])
 
 
 def _require_extra(plan: RawPlan, has_others: bool) -> None:
-    if find_spec("ants") and find_spec("brainextractor"):
+    if find_spec("ants") and find_spec("onnxruntime"):
         return
     missing = plan.to_make
     jobs = [job for visit in plan.visits for job in visit.runs if job.product in missing]
@@ -221,6 +222,7 @@ def _plan_visit(index: Index, runs: list[File], others: list[File], settings: Se
         [visit.template.t1w, visit.template.mask] if visit.template else []
     )
     inputs = (
+        RECIPE,
         visit.space,
         settings.random_seed,
         settings.lesion.labels,

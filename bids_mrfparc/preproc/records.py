@@ -11,6 +11,7 @@ from bids_mrfparc.derivatives.files import atomic
 from bids_mrfparc.derivatives.preproc import Product
 from bids_mrfparc.notes import Note
 
+from . import deepbet
 from .checks import Check, stored
 from .normalise import Warp
 from .plan import Reference
@@ -47,6 +48,4 @@ def warnings_entry(notes: list[Note]) -> dict[str, Any]:
 
 @cache
 def _versions() -> dict[str, str]:
-    return {"bids-mrfparc": __version__} | {
-        name: version(name) for name in ("antspyx", "brainextractor")
-    }
+    return {"bids-mrfparc": __version__, "antspyx": version("antspyx"), "deepbet": deepbet.VERSION}

@@ -21,7 +21,7 @@ from bids_mrfparc.spaces.resampling import linear_map, resample_mask, sample, wi
 from bids_mrfparc.spaces.tissue import CSF, WHITE, tissue_classes
 from bids_mrfparc.spaces.transforms import pull_back
 
-from .anatomy import lesion_on, normalise_scan, strip
+from .anatomy import lesion_on, normalise_scan
 from .checks import Check, judge_rigid, make_check, on_picture_grid, registering
 from .head import flatten
 from .methods.slice_timing import reference_time
@@ -30,7 +30,8 @@ from .normalise import Warp
 from .plan import Placed, Reference, RunJob
 from .realign import realigned
 from .records import anatomy_name, warnings_entry, write_checks, write_warp
-from .scans import find_head, read_reference
+from .scans import find_head, read_reference, stripping
+from .strip import extract_brain
 from .template import Template, standard_grid
 
 # Below this share of the brain's median, a voxel has lost its signal.
@@ -80,9 +81,9 @@ def register_without_t1w(
     options: LesionOptions,
     seed: int,
 ) -> RunRegistration:
-    mean = find_head(motion.mean, run.file)
-    head = strip(mean, np.zeros(mean.grid.shape, bool), run.file)
-    found = normalise_scan(head, run.file, motion.mean.grid, None, placed, template, options, seed)
+    with stripping(run.file):
+        head = extract_brain(motion.mean, None, is_t1w=False)
+    found = normalise_scan(head, run.file, placed, template, options, seed)
     brain, grid = template.brain(), _output_grid(run)
     mask = widen(resample_mask(Volume(brain.data > 0, brain.grid), grid), grid, 3)
     return RunRegistration(
@@ -162,7 +163,8 @@ def write_run(
         bundle.table(
             path("desc-confounds_timeseries.tsv"),
             _motion_columns(motion) | signals,
-            Description="Motion in mm and radians, about the head's centre. The mean signals leave out the lesion.",
+            Description="Motion in mm and radians, about the head's centre. "
+            "The mean signals leave out the lesion.",
         )
         if run.volume_types:
             bundle.table(path("aslcontext.tsv"), {"volume_type": run.volume_types})

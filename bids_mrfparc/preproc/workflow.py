@@ -9,7 +9,6 @@ from bids_mrfparc.derivatives.preproc import Product
 from bids_mrfparc.engine.graph import Graph, Step
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.settings import Settings
-from bids_mrfparc.spaces.grid import Grid
 
 from .anatomy import normalise_scan, strip_t1w, write_anatomy
 from .lesion import align_lesion, write_lesion
@@ -56,14 +55,11 @@ class _VisitBuilder:
             head = self._add("strip", job.product, strip_t1w, job=job, lesion=lesion)
             shared: dict[str, Any] = {
                 "head": head,
-                "lesion": lesion,
                 "in_template": None if mask else visit.placed,
             }
             shared |= {"options": self.options}
-            view = Grid.of(job.image.shape, job.image.affine)
             where: dict[str, Any] = {
                 "file": job.file,
-                "view": view,
                 "template": visit.template,
                 "seed": self.seed,
             }
@@ -71,7 +67,13 @@ class _VisitBuilder:
             sources = [job.file, visit.mask]
             written.append(
                 self._write(
-                    job, write_anatomy, sources, **shared, normalised=warp, space=visit.space
+                    job,
+                    write_anatomy,
+                    sources,
+                    **shared,
+                    lesion=lesion,
+                    normalised=warp,
+                    space=visit.space,
                 )
             )
         if mask and mask.product in missing:

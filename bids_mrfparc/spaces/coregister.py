@@ -57,9 +57,9 @@ def measure_rigid(
 def _agreement(
     fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray
 ) -> float:
-    """The edges of the region and of the field of view would agree with anything, and are left out."""
+    """The edges of the region and of the view would agree with anything, and are left out."""
     grid, to_moving = fixed.grid, linear_map(matrix)
-    mask = narrow(region & seen(view, grid, to_moving), grid, 4)
+    mask = narrow(region & seen(view, grid, matrix), grid, 4)
     if mask.sum() < 0.05 * region.sum():
         return 0.0
     return edge_agreement(fixed.data, resample(moving, grid, to_moving).data, mask, grid.zooms)

@@ -55,7 +55,7 @@ def chunks(indices: np.ndarray) -> Iterator[np.ndarray]:
 def sample(
     volume: Volume, points: np.ndarray, order: int = 1, outside: float | None = 0.0
 ) -> np.ndarray:
-    """Values at (n, 3) points in mm. Beyond the volume they are `outside`, or the edge's if that is None."""
+    """Values at (n, 3) points in mm. Beyond the volume they are `outside`, or else the edge's."""
     data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
     values = ndimage.map_coordinates(
         data, volume.grid.position(points).T, np.float32, order, mode="nearest"
@@ -72,10 +72,16 @@ def within(grid: Grid, points: np.ndarray) -> np.ndarray:
     return ((position >= 0) & (position <= grid.shape)).all(axis=1)
 
 
-def seen(source: Grid, grid: Grid, to_source: PointMap | None = None) -> np.ndarray:
-    """The voxels of `grid` that lie in the field of view of `source`."""
-    points = grid.coordinates()
-    return within(source, to_source(points) if to_source else points).reshape(grid.shape)
+def seen(source: Grid, grid: Grid, to_source: np.ndarray | None = None) -> np.ndarray:
+    """The voxels of `grid` that lie in the field of view of `source`, after a 4 × 4 matrix."""
+    to_world = grid.affine if to_source is None else to_source @ grid.affine
+    mapping = np.linalg.inv(source.affine) @ to_world
+    i, j, k = np.indices(grid.shape, sparse=True)
+    inside = np.ones(grid.shape, bool)
+    for (a, b, c, offset), size in zip(mapping[:3], source.shape, strict=True):
+        position = (a * i + b * j + offset + 0.5) + c * k
+        inside &= (position >= 0) & (position <= size)
+    return inside
 
 
 def resample(
@@ -85,21 +91,24 @@ def resample(
     order: int = 1,
     outside: float | None = 0.0,
 ) -> Volume:
-    """`to_volume` maps the grid's points into the volume. A linear result is smoothed first, not to alias."""
+    """`to_volume` maps the grid's (n, 3) points in mm into the volume.
+
+    For larger voxels the volume is smoothed first, unless `order` is 0.
+    """
     sigma = np.sqrt(np.maximum((grid.zooms.min() / volume.grid.zooms) ** 2 - 1, 0)) / 2.355
     if order and sigma.max() > 0.3:
         volume = Volume(ndimage.gaussian_filter(volume.data.astype(np.float32), sigma), volume.grid)
-    if to_volume is None and outside is None:
+    if to_volume is None:
         mapping = np.linalg.inv(volume.grid.affine) @ grid.affine
         data = volume.data.astype(np.float32)
-        return Volume(
-            ndimage.affine_transform(data, mapping, 0, grid.shape, order=order, mode="nearest"),
-            grid,
-        )
+        values = ndimage.affine_transform(data, mapping, 0, grid.shape, order=order, mode="nearest")
+        if outside is not None:
+            values[~seen(volume.grid, grid)] = outside
+        return Volume(values, grid)
     values = np.empty(np.prod(grid.shape), np.float32)
     for nodes in chunks(np.arange(len(values))):
         points = grid.coordinates(nodes)
-        values[nodes] = sample(volume, to_volume(points) if to_volume else points, order, outside)
+        values[nodes] = sample(volume, to_volume(points), order, outside)
     return Volume(values.reshape(grid.shape), grid)
 
 

@@ -1,4 +1,7 @@
-"""One simulated patient from raw scans to the report. Every scan has its own axis order and head position."""
+"""One simulated patient from raw scans to the report.
+
+Every scan has its own axis order and head position.
+"""
 
 import json
 import shutil
@@ -14,7 +17,7 @@ from bids_mrfparc.spaces.grid import Volume
 from tests.raw_phantom import ball, centre, head, load, only, rigid, save, scan, shaken
 
 pytest.importorskip("ants")
-pytest.importorskip("brainextractor")
+pytest.importorskip("onnxruntime")
 # One worker, so that the patient is preprocessed once.
 
 MARKER, LESION = np.array([-40, -20, 40]), np.array([40, -30, 44])

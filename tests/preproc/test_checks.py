@@ -1,4 +1,4 @@
-"""Wrong registrations must stop a participant. They are built here, so ANTs need not be made to fail."""
+"""Wrong registrations must stop a participant. They are built here, without ANTs."""
 
 from pathlib import Path
 
@@ -23,13 +23,11 @@ MIDDLE = np.array([0, -20, 10])
 def judge():
     image, target = (
         scan(head("T1w"), np.eye(4), 3),
-        Target.of(find_template(NILEARN_SPACE).brain(), 3),
+        Target.of(find_template(NILEARN_SPACE).brain()),
     )
     none = np.zeros(image.grid.shape, bool)
-    whole = Head(image, np.ones(none.shape), ~none)
-    return lambda to_scan: judge_warp(
-        measure_warp(whole, image.grid, none, target, to_scan), T1W, "MNI"
-    )
+    whole = Head(image, np.ones(none.shape), ~none, image.grid, none, none, np.eye(4))
+    return lambda to_scan: judge_warp(measure_warp(whole, target, to_scan), T1W, "MNI")
 
 
 def squeezed_in(points):
