@@ -1,6 +1,6 @@
 """What an analysis tells the command line, the session, the group level and the reports.
 
-`--help` imports every analysis's class, so its methods import the rest of their folder when called.
+`--help` imports every analysis's class, so its methods import their modules only when called.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from .dataset.index import Index
     from .derivatives.records import Record
+    from .derivatives.summary import Area, Finding, Limit, NetworkLabels
     from .engine.graph import Step
     from .flags import AddFlag
     from .formats.names import File
@@ -64,7 +65,7 @@ class Analysis(Protocol):
         """One job for each result, from names, headers and tables alone."""
 
     def wire(self, job: Any, wiring: Wiring) -> Step:
-        """Add one job's steps. Returns the last, whose value is a `Derivative`, or None for no result."""
+        """Add one job's steps. Returns the last, whose value is a `Derivative` or None."""
 
     def read_product(self, name: str, record: Record) -> Any:
         """A product of a written result, or None if this result has none."""
@@ -86,8 +87,24 @@ class Analysis(Protocol):
         """Write the group's maps under `root`. Returns entries for "Maps" in the group's record."""
         return []
 
+    def areas(self, record: Record) -> list[Area]:
+        """The areas that one result maps, for the summary, the viewer and the export."""
+        return []
+
+    def network_labels(self, record: Record) -> NetworkLabels | None:
+        """One result's map of named networks, if it has one."""
+        return None
+
+    def findings(self, record: Record) -> list[Finding]:
+        """What else one result puts on the summary, such as the side of language."""
+        return []
+
+    def limits(self, record: Record) -> list[Limit]:
+        """What one result says about trust. The summary itself judges motion and registration."""
+        return []
+
     def report(self, record: Record) -> Section:
-        """One result's part of the participant's page: its summary, and its section."""
+        """One result's section of the participant's page."""
 
     def native_figures(self, record: Record, maps: list[File]) -> list[File]:
         """Those of a result's maps on the T1w that the page shows."""
