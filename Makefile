@@ -1,17 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-image test-slurm
+.PHONY: demo lint quick test test-image test-slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/bids-mrfparc-demo demo
 
-test: $(VENV)/.installed-test
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/lint-imports --no-cache
+
+quick: lint
+	$(PYTEST) -m "not slow"
+
+test: lint
+	$(PYTEST)
 
 test-image test-slurm: test-%: $(VENV)/.installed
 	PATH="$(abspath $(BIN)):$$PATH" tools/test_$*.sh

@@ -14,7 +14,8 @@ _NOT_HELD = (errno.EAGAIN, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.E
 def lock(path: Path, wait: bool = True) -> Iterator[bool]:
     """Locks a file or a folder.
 
-    Yields whether the lock is held: not if another job has it and we do not wait, or if there are no locks.
+    Yields whether the lock is held. It is not if another job has it and we do not wait,
+    or if the file system has no locks.
     """
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_WRONLY | os.O_CREAT, 0o666)
     try:

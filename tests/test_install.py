@@ -39,12 +39,12 @@ def test_the_demo_runs_from_a_wheel_or_a_git_url_outside_the_checkout(tmp_path):
     shutil.rmtree(copy)
 
     # Compiling the same kernels again would take a minute. Numba knows its sources by their times.
-    ours, installed = (root / "bids_mrfparc" / "methods" for root in (ROOT, site))
-    (installed / "__pycache__").mkdir()
-    for path in installed.glob("*.py"):
-        shutil.copystat(ours / path.name, path)
-    for path in ours.glob("__pycache__/*.nb?"):
-        shutil.copy(path, installed / "__pycache__")
+    for path in (site / "bids_mrfparc").rglob("*.py"):
+        ours = ROOT / path.relative_to(site)
+        shutil.copystat(ours, path)
+        for compiled in ours.parent.glob(f"__pycache__/{ours.stem}.*.nb?"):
+            path.with_name("__pycache__").mkdir(exist_ok=True)
+            shutil.copy(compiled, path.with_name("__pycache__"))
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site) in call(

@@ -20,7 +20,8 @@ _TIMEOUT = 5
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="bids-mrfparc-fetch",
-        description="Download the optional templates, transforms and atlases into TEMPLATEFLOW_HOME, for use offline. "
+        description="Download the optional templates, "
+        "transforms and atlases into TEMPLATEFLOW_HOME, for use offline. "
         "What is already there is kept, so the command can be repeated.",
     )
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="default: all")
@@ -49,7 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     print(
-        f"Everything is in {templateflow_home()}. Set TEMPLATEFLOW_HOME to that folder wherever bids-mrfparc runs."
+        f"Everything is in {templateflow_home()}. "
+        "Set TEMPLATEFLOW_HOME to that folder wherever bids-mrfparc runs."
     )
     return 0
 
@@ -99,7 +101,10 @@ def _explained(what: str) -> Iterator[None]:
     try:
         yield
     except (ConnectionError, Timeout) as error:
-        fix = "Connect to the network, or set HTTPS_PROXY. Offline, fetch elsewhere and copy the folder. "
+        fix = (
+            "Connect to the network, or set HTTPS_PROXY. Offline, "
+            "fetch elsewhere and copy the folder. "
+        )
         raise refusal(
             f"the server cannot be reached to get {what}.", fix + again, reason=error
         ) from None

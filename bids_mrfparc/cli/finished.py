@@ -38,7 +38,7 @@ def run_group(settings: Settings, analyses: Sequence[Analysis], display: Display
         if cohort.left_out:
             return 1
         raise InputError("no result in the output folder fits the selection.")
-    outcomes = run_graphs([group_graph(cohort, settings, analyses)], settings, display)
+    outcomes = run_graphs([group_graph(cohort, settings, analyses)], settings, display, ["done"])
     if settings.running.dry_run:
         display.show("\n".join(str(result.record.path) for result in cohort.results))
     elif not outcomes[0].finished:
@@ -71,7 +71,7 @@ def run_reports(settings: Settings, analyses: Sequence[Analysis], display: Displ
 
 
 def _tell_absent(settings: Settings, display: Display) -> None:
-    """A job that failed leaves nothing in the output folder, so only the dataset's list can show the gap."""
+    """A failed job leaves no results, so only the dataset's list can show the gap."""
     expected = (
         []
         if settings.selection.participants

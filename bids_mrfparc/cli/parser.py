@@ -19,9 +19,11 @@ def build_parser(analyses: Sequence[Analysis] = ANALYSES) -> argparse.ArgumentPa
     parser = argparse.ArgumentParser(
         prog="bids-mrfparc",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
-        description="Refine an atlas of functional networks to each patient's own fMRI, leaving the lesion out. "
+        description="Refine an atlas of functional networks to each patient's own fMRI, "
+        "leaving the lesion out. "
         "This is research software, not a medical device.",
-        epilog="Exit codes: 0 all done; 1 a participant failed (the others still finish); 2 wrong usage.",
+        epilog="Exit codes: 0 all done; 1 a participant failed (the others still finish); "
+        "2 wrong usage.",
         allow_abbrev=False,
     )
     parser.add_argument(
@@ -54,7 +56,8 @@ def _add_selection(add: AddFlag) -> None:
     add(
         "--space",
         type=_space,
-        help="the runs' template or surface (default: MNI152NLin6Asym, MNI152NLin2009cAsym, other volumes, fsLR, "
+        help="the runs' template or surface (default: MNI152NLin6Asym, MNI152NLin2009cAsym, "
+        "other volumes, fsLR, "
         "fsaverage5)",
     )
     add(
@@ -105,7 +108,8 @@ def _add_atlas(add: AddFlag) -> None:
         "--atlas",
         default="Yeo17",
         metavar="NAME_OR_FILE",
-        help="Yeo17 (default), Yeo7, a label file, or once fetched, Yeo17FreeSurfer or Schaefer100 to Schaefer1000",
+        help="Yeo17 (default), Yeo7, a label file, or once fetched, "
+        "Yeo17FreeSurfer or Schaefer100 to Schaefer1000",
     )
     add(
         "--atlas-labels",
@@ -208,7 +212,8 @@ def _add_running(add: AddFlag) -> None:
         "--work-dir",
         type=path,
         metavar="DIR",
-        help="keep intermediate results here, for a later run to reuse (default: a temporary folder)",
+        help="keep intermediate results here, for a later run to reuse (default: "
+        "a temporary folder)",
     )
     add(
         "--use-plugin",

@@ -22,7 +22,8 @@ from .preprocess import preprocess
 from .progress import Display
 from .running import run_graphs
 
-# Participants in one graph, for each process. It bounds the scheduler's work and the temporary files.
+# Participants in one graph, for each process. It bounds the scheduler's work and the temporary
+# files.
 _BATCH_PER_PROCESS = 4
 _BATCH_ON_SLURM = 50
 
@@ -62,7 +63,8 @@ def run_participants(settings: Settings, analyses: Sequence[Analysis], display: 
             links = {dataset.name: dataset.root for dataset in raw.datasets}
             describe_folder(settings.output_dir, links, analyses)
         graphs = [participant_graph(plan, settings, atlas, analyses) for plan in busy]
-        outcomes = run_graphs(graphs, settings, display)
+        endings = ["written in part" if plan.faults else "done" for plan in busy]
+        outcomes = run_graphs(graphs, settings, display, endings)
         written |= any(WRITE in outcome.done for outcome in outcomes)
         unfinished = {outcome.graph.label for outcome in outcomes if not outcome.finished}
         for plan in plans:
@@ -112,4 +114,7 @@ def _choices(datasets: list[Dataset], participant: str) -> str:
         ", ".join(sorted({f.entities[key] for f in runs if key in f.entities}))
         for key in ("ses", "task")
     )
-    return f"sub-{participant} has the sessions: {sessions or 'none'}; and the tasks: {tasks or 'none'}."
+    return (
+        f"sub-{participant} has the sessions: {sessions or 'none'}; and the tasks: "
+        f"{tasks or 'none'}."
+    )

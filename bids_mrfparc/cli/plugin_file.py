@@ -28,11 +28,13 @@ def read_plugin(given: str, work_dir: Path | None) -> tuple[str, dict[str, Any]]
             r"[^\w./+-]", str(work_dir), re.ASCII
         ):  # Nipype puts it into scripts without quotes.
             raise InputError(
-                f"--use-plugin SLURM needs a --work-dir without spaces or special signs, not {work_dir}."
+                "--use-plugin SLURM needs a --work-dir without spaces or special signs, "
+                f"not {work_dir}."
             )
         if not (shutil.which("sbatch") and shutil.which("squeue")):
             raise InputError(
-                "--use-plugin SLURM needs sbatch and squeue. From a container, use a job array instead."
+                "--use-plugin SLURM needs sbatch and squeue. From a container, "
+                "use a job array instead."
             )
     return name, arguments
 

@@ -76,7 +76,7 @@ def _run(plans: list[RawPlan], root: Path, settings: Settings, display: Display)
         graphs = [preproc_graph(plan, settings) for plan in plans if plan.to_make]
         for graph in graphs:
             display.say(f"{graph.label}: preprocessing, which takes some minutes")
-        outcomes = run_graphs(graphs, settings, display, "preprocessed")
+        outcomes = run_graphs(graphs, settings, display, ["preprocessed"] * len(graphs))
     return [o.graph.label.removeprefix("sub-") for o in outcomes if not o.finished]
 
 

@@ -1,4 +1,4 @@
-"""The CPUs and memory that this job or container was given, which can be far less than the host has."""
+"""The CPUs and memory of this job or container, which can be far less than the host's."""
 
 import math
 import os
@@ -20,7 +20,8 @@ def available_cpus() -> int:
         quota = _read(folder / "cpu.max") or _read(folder / "cpu.cfs_quota_us") + _read(
             folder / "cpu.cfs_period_us"
         )
-        limits += [quota[0] / quota[1]] if len(quota) == 2 else []
+        if len(quota) == 2:
+            limits.append(quota[0] / quota[1])
     return max(1, math.floor(min(limits)))
 
 

@@ -15,6 +15,7 @@ from .maps import Legend, write_layers, write_map
 
 
 def describe(columns: dict[str, str]) -> dict[str, Any]:
+    """A table's sidecar entries, from the description of each column."""
     return {name: {"Description": text} for name, text in columns.items()}
 
 

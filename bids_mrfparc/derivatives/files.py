@@ -21,7 +21,8 @@ from bids_mrfparc.locks import lock
 
 Columns = Mapping[str, Sequence[Any] | np.ndarray]
 
-# A spreadsheet would run a cell that starts with one of these. An apostrophe in front keeps it text.
+# A spreadsheet would run a cell that starts with one of these. An apostrophe in front keeps it
+# text.
 _FORMULA = ("=", "+", "-", "@", "'")
 
 
@@ -42,7 +43,10 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def staging(output_dir: Path, name: str) -> Iterator[Path]:
-    """A hidden folder in which to prepare files that belong together. Clears those of killed jobs."""
+    """A hidden folder in which to prepare files that belong together.
+
+    Clears those of killed jobs.
+    """
     for left in output_dir.glob(f".tmp-{name}_*/.lock"):
         with suppress(OSError), lock(left, wait=False) as held:
             if held:
@@ -57,15 +61,18 @@ def staging(output_dir: Path, name: str) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, atomically."""
     with atomic(path) as stream:
         stream.write(text.encode(errors="backslashreplace"))
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write strict JSON, atomically: NaN is an error."""
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def write_image(path: Path, image: nib.Nifti1Image) -> None:
+    """Write a .nii.gz, atomically. The same image always gives the same bytes."""
     with atomic(path) as stream:
         stream.write(igzip.compress(image.to_bytes(), mtime=0))
 
@@ -104,6 +111,7 @@ def read_rows(path: Path) -> list[dict[str, str]]:
 
 
 def number(cell: str) -> float:
+    """A cell as a number, with NaN for n/a."""
     return np.nan if cell == "n/a" else float(cell)
 
 
@@ -114,7 +122,7 @@ def _cell(value: Any) -> str:
         return "n/a"
     if isinstance(value, str):
         text = " ".join(value.split())
-        return "'" * text.startswith(_FORMULA) + text
+        return f"'{text}" if text.startswith(_FORMULA) else text
     return str(value).lower()
 
 

@@ -1,4 +1,4 @@
-"""Maps on a grid or a mesh, as NIfTI, CIFTI or a pair of GIFTI files. Paths here have no extension."""
+"""Maps on a grid or a mesh, as NIfTI, CIFTI or a pair of GIFTI files. Stems have no extension."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -19,6 +19,8 @@ from .files import atomic, write_image, write_volumes
 
 
 class Legend(NamedTuple):
+    """The number, name and #rrggbb colour of each label."""
+
     ids: Sequence[int] | np.ndarray
     names: Sequence[str]
     colors: Sequence[str]
@@ -53,6 +55,7 @@ def write_layers(
 
 
 def open_map(stem: Path) -> Image | SurfaceImage:
+    """The header of a stored map, in whichever of the formats it has."""
     left = _of_hemisphere(stem, "L")
     for path in map(
         Path, (f"{stem}.dlabel.nii", f"{stem}.dscalar.nii", f"{left}.label.gii", f"{left}.func.gii")
@@ -63,6 +66,7 @@ def open_map(stem: Path) -> Image | SurfaceImage:
 
 
 def read_layers(stem: Path) -> Iterator[Map]:
+    """Each volume, or each column on a mesh, in turn."""
     image = open_map(stem)
     if isinstance(image, Image):
         return (Volume.of(volume, image.affine) for volume in stream_volumes(image))
@@ -72,6 +76,7 @@ def read_layers(stem: Path) -> Iterator[Map]:
 
 
 def read_map(stem: Path) -> Map:
+    """The one map of a file, in RAS order or on its mesh."""
     return list(read_layers(stem))[0]  # noqa: RUF015 (reading to the end checks the file)
 
 

@@ -64,7 +64,7 @@ def group_table(
 def paired_values(
     rows: pd.DataFrame, unit: str, measure: str, method: str, baseline: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Two (participants, units) tables: each participant's mean over the results that have both methods."""
+    """Two (participants, units) tables of means, over the results that have both methods."""
     wide = rows.set_index(["participant_id", "source", unit, "method"])[measure].unstack("method")
     pair = wide[[method, baseline]].astype(float)
     means = pair.mask(pair.isna().any(axis=1), axis=0).groupby(["participant_id", unit]).mean()

@@ -109,7 +109,10 @@ class LocalPlugin(TellsFailures, MultiProcPlugin):
             result = worker.connection.recv()
         except (EOFError, ConnectionError):
             worker.stop()
-            cause = f"its worker process was killed (exit code {worker.process.exitcode}), often for lack of memory"
+            cause = (
+                f"its worker process was killed (exit code {worker.process.exitcode}), "
+                "often for lack of memory"
+            )
             return {"result": None, "traceback": [cause], "taskid": taskid}
         self._idle.append(worker)
         return result

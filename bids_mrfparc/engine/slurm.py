@@ -28,7 +28,8 @@ class SlurmPlugin(TellsFailures, SLURMPlugin):
                 subprocess.run(["scancel", "--quiet", *map(str, self._pending)], check=False)
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:
-        # If the job were killed in the queue, Nipype would take an earlier run's result for its own.
+        # If the job were killed in the queue, Nipype would take an earlier run's result for its
+        # own.
         shutil.rmtree(node.output_dir(), ignore_errors=True)
         Path(node.base_dir, node.fullname.partition(".")[0], "batch").mkdir(
             parents=True, exist_ok=True

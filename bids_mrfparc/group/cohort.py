@@ -129,4 +129,7 @@ def _differences(analysis: str, variants: list[dict[str, Any]]) -> str:
         f"variant {number} has " + ", ".join(f"{key} {variant.get(key)}" for key in differing)
         for number, variant in enumerate(variants, 1)
     )
-    return f"The {analysis} results were made with different atlases or settings, so they are not pooled: {listed}."
+    return (
+        f"The {analysis} results were made with different atlases or settings, "
+        f"so they are not pooled: {listed}."
+    )

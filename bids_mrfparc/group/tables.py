@@ -22,9 +22,11 @@ STATS = {
     "ci_high": "Upper end of its 95% confidence interval.",
     "t": "Paired t statistic.",
     "p": "Two-sided paired t-test.",
-    "p_fdr": "p after Benjamini-Hochberg correction over the units of this measure and pair of methods.",
+    "p_fdr": "p after Benjamini-Hochberg correction over the units "
+    "of this measure and pair of methods.",
     "p_wilcoxon": "Two-sided Wilcoxon signed-rank test.",
-    "variant": "Results are pooled only within one atlas and one set of settings. Variants lists them.",
+    "variant": "Results are pooled only within one atlas and one set of settings. "
+    "Variants lists them.",
 }
 
 
@@ -47,7 +49,7 @@ class Contribution:
 def compare(
     table: pd.DataFrame, unit: str, measure: str, order: Sequence[str]
 ) -> Iterator[dict[str, Any]]:
-    """Rows of STATS for every pair of methods. Of two, the one earlier in `order` is the baseline."""
+    """Rows of STATS for every pair of methods. The one earlier in `order` is the baseline."""
     for variant, rows in table.groupby("variant") if measure in table else []:
         for baseline, method in combinations([m for m in order if m in set(rows["method"])], 2):
             ours, theirs = paired_values(rows, unit, measure, method, baseline)

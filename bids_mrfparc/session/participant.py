@@ -17,7 +17,7 @@ from .plan import Session, open_sessions
 
 @dataclass
 class Plan:
-    """With faults and no jobs, the participant is refused. With neither, none of them is selected."""
+    """Faults and no jobs refuse the participant. With neither, nothing of theirs is selected."""
 
     participant: str
     jobs: dict[str, list[Job]] = field(default_factory=dict)  # by analysis

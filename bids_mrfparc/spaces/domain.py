@@ -15,6 +15,7 @@ Map: TypeAlias = Volume | Surface
 
 
 def domain_of(image: Image | SurfaceImage) -> Domain:
+    """The grid or mesh that an image's values lie on."""
     return (
         Grid.of(image.shape, image.affine)
         if isinstance(image, Image)
@@ -28,15 +29,20 @@ def voxels_of(domain: Domain) -> Grid:
 
 
 def as_map(values: np.ndarray, domain: Domain) -> Map:
+    """Values of the domain's shape, as a map that can be looked up at points."""
     return Volume(values, domain) if isinstance(domain, Grid) else Surface(values, domain)
 
 
 def as_volume(values: Map) -> Volume:
+    """The map itself, or a surface map spread into the voxels around its mesh."""
     return values if isinstance(values, Volume) else values.as_volume()
 
 
 def lesion_distance(lesion: np.ndarray, domain: Domain) -> np.ndarray:
-    """From each node to the centre of the nearest voxel of `lesion`, in mm. Infinite if there is none."""
+    """From each node to the centre of the nearest voxel of `lesion`, in mm.
+
+    Infinite if there is none.
+    """
     from scipy.ndimage import distance_transform_edt, map_coordinates
 
     if not lesion.any():
@@ -50,5 +56,8 @@ def lesion_distance(lesion: np.ndarray, domain: Domain) -> np.ndarray:
 
 
 def lesion_on_mesh(distance: np.ndarray) -> np.ndarray:
-    """A vertex stands for the cortex on both sides of it, on a surface that is only the group's average."""
+    """The vertices near enough to the lesion, given their distances to it in mm.
+
+    A vertex stands for the cortex on both sides of it, on a surface that is only an average.
+    """
     return distance <= RIBBON_MM

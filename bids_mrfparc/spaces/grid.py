@@ -1,4 +1,4 @@
-"""A voxel grid, always handled in RAS order, so that results cannot depend on how a file orders its axes."""
+"""A voxel grid, always in RAS order, so that no result depends on a file's order of axes."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,8 @@ _NUDGE = 1e-3
 
 @dataclass(frozen=True)
 class Grid:
+    """Three axes in RAS order. `affine` is (4, 4), from voxel indices to mm."""
+
     shape: tuple[int, ...]
     affine: np.ndarray
     orientation: np.ndarray  # from the file's axes to ours
@@ -52,7 +54,7 @@ class Grid:
         return orientations.apply_orientation(data, self.orientation)
 
     def image(self, data: np.ndarray) -> nib.Nifti1Image:
-        """An image in the axis order of the file that the grid came from, with sform and qform alike."""
+        """An image in the axis order of the grid's file, with sform and qform alike."""
         back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self.orientation)
         affine = self.affine @ orientations.inv_ornt_aff(back, self.shape)
         image = nib.Nifti1Image(orientations.apply_orientation(data, back), affine)
@@ -92,6 +94,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Volume:
+    """An array of the grid's shape, and the grid."""
+
     data: np.ndarray
     grid: Grid
 

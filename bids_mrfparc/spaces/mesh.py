@@ -1,4 +1,7 @@
-"""Cortical meshes, with the same interface as a voxel grid. The left hemisphere's vertices come first."""
+"""Cortical meshes, with the same interface as a voxel grid.
+
+The left hemisphere's vertices come first.
+"""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -17,7 +20,8 @@ from bids_mrfparc.methods.graph import edges_among
 from .grid import Grid, Volume
 from .templates import BUNDLED, FETCH_FIX, fetched
 
-# The 2 mm grid of the bundled space. What belongs to a surface run and needs voxels, such as its lesion, lies on it.
+# The 2 mm grid of the bundled space. What belongs to a surface run and needs voxels, such as its
+# lesion, lies on it.
 SUPPORT = Grid.of((91, 109, 91), from_matvec(2 * np.eye(3), [-90, -126, -72]))
 # fsaverage lies in MNI305. This is FreeSurfer's published affine from there to MNI152.
 MNI305_TO_MNI152 = np.array(
@@ -35,6 +39,8 @@ RIBBON_MM = 3.0
 
 @dataclass(frozen=True)
 class Mesh:
+    """Both hemispheres, with `n_vertices` each. `stored` has the vertices of a CIFTI file."""
+
     n_vertices: int  # in each hemisphere
     stored: np.ndarray | None = None  # the vertices that its CIFTI files hold; None for GIFTI
 

@@ -38,6 +38,7 @@ class TemplateMapping:
 
 
 def reachable(source: str, target: str) -> bool:
+    """Whether an image can be moved from one template to another with what is on disk."""
     return (
         source == target
         or (_is_aligned(source) and _is_aligned(target))
@@ -60,14 +61,17 @@ def find_mapping(
     if source != target and transform is None:
         if not (_is_aligned(source) and _is_aligned(target)):
             raise refusal(
-                f"the {what} is in {source} and the run in {target}, and there is no transform between them.",
+                f"the {what} is in {source} and the run in {target}, "
+                "and there is no transform between them.",
                 f"Supply it in {target}.",
                 file=path,
             )
         log.warning(
-            "The %s is in %s and the run in %s, and TemplateFlow's transform between them is not on disk. "
+            "The %s is in %s and the run in %s, "
+            "and TemplateFlow's transform between them is not on disk. "
             "It was resampled in world coordinates, which can be a few mm off. "
-            "bids-mrfparc-fetch gets the transforms between MNI152NLin6Asym and MNI152NLin2009cAsym.",
+            "bids-mrfparc-fetch gets the transforms between "
+            "MNI152NLin6Asym and MNI152NLin2009cAsym.",
             what,
             source,
             target,
@@ -76,11 +80,12 @@ def find_mapping(
 
 
 def templateflow_home() -> Path:
+    """The folder of all that was fetched."""
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
 
 def fetched(template: str, suffix: str, **query: Any) -> list[Path]:
-    """The template's files that have content: TemplateFlow keeps an empty file for each one not fetched."""
+    """The template's files that have content. TemplateFlow keeps the others as empty files."""
     name, _, cohort = template.partition("+")
     home = templateflow_home()
     # Importing templateflow fills an empty home, and its index takes seconds. So look first.
@@ -95,6 +100,7 @@ def _is_aligned(space: str) -> bool:
 
 
 def has_content(path: Path) -> bool:
+    """Whether a file exists and is not empty."""
     return path.is_file() and path.stat().st_size > 0
 
 

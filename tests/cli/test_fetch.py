@@ -40,7 +40,10 @@ def content(name):
 
 @contextmanager
 def mirror(cut_at=None):
-    """A server on loopback. Yields the flags that point to it, and the names that it was asked for."""
+    """A server on loopback.
+
+    Yields the flags that point to it, and the names that it was asked for.
+    """
     asked = []
 
     class Handler(BaseHTTPRequestHandler):

@@ -54,7 +54,7 @@ def test_habitual_flags_and_underscores_are_accepted(study):
         "--mem-mb",
         4000,
     )
-    assert "1 of 1 participants ready" in study.run(*flags, "--dry-run").ok().log
+    assert "1 of 1 participant ready" in study.run(*flags, "--dry-run").ok().log
 
 
 def test_a_dry_run_lists_what_would_be_used_and_writes_nothing(empty):

@@ -1,4 +1,7 @@
-"""Each zip file is a simulated patient's output, as the first release of its format wrote it. Never remake one."""
+"""Each zip file is a simulated patient's output, as the first release of its format wrote it.
+
+Never remake one.
+"""
 
 import shutil
 from pathlib import Path

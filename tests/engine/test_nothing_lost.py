@@ -165,7 +165,10 @@ def test_a_signal_to_the_job_stops_its_workers(study, tmp_path, number):
 
 
 def test_an_unknown_user_without_a_home_can_run(study):
-    unknown = "import pwd, sys; pwd.getpwuid = {}.__getitem__; from bids_mrfparc.cli.main import main; sys.exit(main())"
+    unknown = (
+        "import pwd, sys; pwd.getpwuid = {}.__getitem__; from bids_mrfparc.cli.main import main; "
+        "sys.exit(main())"
+    )
     command = [sys.executable, "-c", unknown, study.root, study.out, "participant", "--no-report"]
     done = subprocess.run(
         command,
@@ -181,7 +184,8 @@ def test_a_run_tries_no_connection_and_needs_no_home(empty, tmp_path):
     (home := tmp_path / "home").mkdir()
     watched = (
         "import os, sys\n"
-        "sys.addaudithook(lambda event, _: event in ('socket.connect', 'socket.getaddrinfo') and os._exit(99))\n"
+        "sys.addaudithook(lambda event, _: event in ('socket.connect', "
+        "'socket.getaddrinfo') and os._exit(99))\n"
         "from bids_mrfparc.cli.main import main\n"
         "sys.exit(main())"
     )

@@ -19,3 +19,10 @@ def test_a_missing_p_is_not_counted_as_a_test():
 def test_outliers_need_five_values():
     assert outliers(np.array([1, 1.1, 0.9, 1.05, 9])).tolist() == [False] * 4 + [True]
     assert not outliers(np.array([1, 1.1, 0.9, 9])).any()
+
+
+def test_a_small_difference_is_no_outlier_however_closely_the_others_agree():
+    close = np.array([0.570, 0.571, 0.569, 0.572, 0.55])
+    assert outliers(close)[-1]
+    assert not outliers(close, least=0.1).any()
+    assert outliers(np.append(close, 0.3), least=0.1).tolist() == [False] * 5 + [True]

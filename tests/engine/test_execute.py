@@ -1,0 +1,136 @@
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bids_mrfparc.engine import execute as engine
+from bids_mrfparc.engine.graph import Graph
+from bids_mrfparc.errors import InputError
+from bids_mrfparc.settings import Running
+
+
+def count(folder, value):
+    """Leaves a mark for each time that it runs."""
+    (folder / f"ran{len(list(folder.iterdir()))}").touch()
+    return value
+
+
+def invert(value):
+    return 1 / value
+
+
+def refuse():
+    raise InputError("bad table")
+
+
+def save(values, path, refusals):
+    path.write_text(repr((values, refusals)))
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(*graphs, work=None):
+        options = Running(work_dir=work)
+        return engine.execute(graphs, options, tmp_path / "logs", lambda *_: None)
+
+    return run
+
+
+@pytest.fixture
+def marks(tmp_path):
+    (tmp_path / "marks").mkdir()
+    return tmp_path / "marks"
+
+
+def test_one_name_may_not_serve_two_steps():
+    graph = Graph("sub-01")
+    assert graph.add("step", invert, value=2) == graph.add("step", invert, value=2)
+    with pytest.raises(ValueError, match="two different steps"):
+        graph.add("step", invert, value=3)
+    with pytest.raises(ValueError, match="two different steps"):
+        graph.add("step", refuse)
+
+
+def test_a_refusal_costs_only_the_steps_that_need_its_value(run, tmp_path):
+    graph = Graph("sub-01")
+    lost = graph.add("lost", invert, value=graph.add("bad", refuse))
+    good = graph.add("good", invert, value=4)
+    graph.add_writer("save", save, values=[lost, good], path=tmp_path / "saved")
+    (outcome,) = run(graph)
+    assert (tmp_path / "saved").read_text() == "([None, 0.25], ['bad table'])"
+    assert outcome.done == {"good", "save"}
+    assert not outcome.finished
+    assert outcome.failures[0].text == "bad table"
+
+
+def test_a_fault_of_the_scheduler_leaves_no_graph_finished(run, monkeypatch):
+    failing, waiting = Graph("sub-01"), Graph("sub-02")
+    failing.add("invert", invert, value=0)
+    waiting.add(
+        "third",
+        invert,
+        value=waiting.add("second", invert, value=waiting.add("first", invert, value=1)),
+    )
+    submit = engine.LocalPlugin._submit_job
+
+    def broken(plugin, node, updatehash=False):
+        if node.name == "third":
+            raise RuntimeError("can't start new thread")
+        return submit(plugin, node, updatehash)
+
+    monkeypatch.setattr(engine.LocalPlugin, "_submit_job", broken)
+    _, outcome = run(failing, waiting)
+    assert not outcome.finished
+    assert "can't start new thread" in outcome.failures[0].text
+
+
+@pytest.mark.slow
+def test_a_crash_file_gives_the_command_that_reruns_the_step_alone(run, tmp_path, marks):
+    graph = Graph("sub-01")
+    graph.add("invert", invert, value=graph.add("count", count, folder=marks, value=0))
+    (outcome,) = run(graph, work=tmp_path / "work dir")
+    (crash,) = (tmp_path / "logs").iterdir()
+    assert str(crash) in outcome.failures[1].text
+    assert "ZeroDivisionError" in crash.read_text()
+
+    command = crash.read_text().partition("alone:\n")[2].splitlines()[0]
+    variables = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    done = subprocess.run(shlex.split(command), env=variables, capture_output=True, text=True)
+    assert done.stderr.endswith("ZeroDivisionError: division by zero\n")
+    assert len(list(marks.iterdir())) == 1
+
+
+def test_without_a_work_folder_the_crash_file_says_how_to_keep_one(run, tmp_path):
+    graph = Graph("sub-01")
+    graph.add("invert", invert, value=0)
+    run(graph)
+    (crash,) = (tmp_path / "logs").iterdir()
+    assert "-w WORK_DIR" in crash.read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["nothing", "library", "fetched"])
+def test_stored_steps_are_reused_only_by_the_same_installation(
+    run, tmp_path, marks, monkeypatch, change
+):
+    def install(version):
+        (site / "toy.dist-info" / "METADATA").write_text(f"Name: toy\nVersion: {version}\n")
+
+    site, home = tmp_path / "site", tmp_path / "templateflow"
+    (site / "toy.dist-info").mkdir(parents=True)
+    install(1)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(site)])
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(home))
+    home.mkdir()
+    graph = Graph("sub-01")
+    graph.add("count", count, folder=marks, value=0)
+    run(graph, work=tmp_path / "work")
+    if change == "library":
+        install(2)
+    (home / "template.nii.gz").write_text("voxels" if change == "fetched" else "")
+    (outcome,) = run(graph, work=tmp_path / "work")
+    assert outcome.finished
+    assert len(list(marks.iterdir())) == (1 if change == "nothing" else 2)
