@@ -1,79 +1,64 @@
 """The reader for every volume: checks the header before any allocation, then streams the voxels."""
 
 import bz2
-import logging
 import math
-import struct
+import re
 import zlib
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from backports import zstd
 from isal import igzip, isal_zlib
-from nibabel.freesurfer import mghformat
-from nibabel.spatialimages import HeaderDataError
 from nibabel.volumeutils import apply_read_scaling
-from nibabel.wrapstruct import WrapStructError
 
-from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.errors import refusal
 
+from . import itk
+from .headers import (
+    LONGEST_HEADER,
+    Image,
+    damaged,
+    mgh_header,
+    nifti_header,
+    pair_header,
+)
+from .names import NIFTI
 from .text import open_input
-
-log = logging.getLogger(__name__)
 
 MAX_VOLUMES = 20_000
 MAX_VOXELS = 64_000_000
+# MRIcron's .voi is a compressed NIfTI. Of a pair, the .img stands for both.
+IMAGE_EXTENSIONS = (*NIFTI, ".voi", ".img", ".img.gz", ".mgz", ".mgh", *itk.EXTENSIONS)
 
+_PAIR = re.compile(r"\.(hdr|img)(?=(\.gz)?$)", re.IGNORECASE)
 _BLOCK_BYTES = 2**21
 _BLOCKS_AHEAD = 2
-_MAX_OFFSET = 2**28
-_MAX_PADDING = 1024
 _DEFLATE_RATIO = 1032
 _GZIP, _BZIP2, _ZSTD = b"\x1f\x8b", b"BZh", b"\x28\xb5\x2f\xfd"
 _DAMAGE: Any = (OSError, zlib.error, isal_zlib.error, zstd.ZstdError)
-_SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
-
-
-@dataclass(frozen=True)
-class Image:
-    """A file whose header has been checked."""
-
-    path: Path
-    shape: tuple[int, ...]
-    n_volumes: int
-    affine: np.ndarray
-    dtype: np.dtype
-    offset: int
-    slope: float = 1.0
-    intercept: float = 0.0
-    tr: float = 0.0  # seconds, as the header has it
-    in_mni: bool = False  # as the header has it
-    footer: int = _MAX_PADDING  # bytes that may follow the voxels
 
 
 def open_image(path: Path) -> Image:
-    with _decompressed(path) as (stream, capacity):
-        start = stream.read(540)
-    image = _mgh(path, start) if path.suffix.lower() in (".mgz", ".mgh") else _nifti(path, start)
-    voxels = math.prod(image.shape)
-    if min(*image.shape, image.n_volumes) < 1:
-        raise damaged(path, "its header declares an empty image")
-    if voxels > MAX_VOXELS or image.n_volumes > MAX_VOLUMES:
-        raise refusal(
-            f"an image declares {image.n_volumes:,} volumes of {voxels:,} voxels. "
-            f"The limits are {MAX_VOLUMES:,} volumes and {MAX_VOXELS:,} voxels.",
-            "If the header is right, split the run or resample it. If not, copy the file again.",
-            file=path,
-        )
-    if image.offset + voxels * image.n_volumes * image.dtype.itemsize > capacity:
-        raise damaged(path, "its header declares more data than the file could hold")
+    """The header of a 3D or 4D image with any of IMAGE_EXTENSIONS. No voxel is kept."""
+    if path.suffix.lower() in itk.EXTENSIONS:
+        _check_size(image := itk.open_header(path))
+        return image
+    if _PAIR.search(path.name):
+        image = pair_header(_partner(path, ".img"), _start(_partner(path, ".hdr")))
+    elif path.suffix.lower() in (".mgz", ".mgh"):
+        image = mgh_header(path, _start(path))
+    else:
+        image = nifti_header(path, _start(path))
+    _check_size(image)
+    size = math.prod(image.shape) * image.n_volumes * image.dtype.itemsize
+    with _decompressed(image.path) as (_, capacity):
+        if image.offset + size > capacity:
+            raise damaged(image.path, "its header declares more data than the file could hold")
     return image
 
 
@@ -87,12 +72,20 @@ def open_volume(path: Path) -> Image:
 
 
 def read_volume(image: Image) -> np.ndarray:
+    """The (x, y, z) voxels of an image with one volume, in the file's axis order."""
     (volume,) = stream_volumes(image)
     return volume
 
 
 def stream_volumes(image: Image) -> Iterator[np.ndarray]:
-    """Each (x, y, z) volume, scaled as nibabel scales it. A second thread inflates the next few meanwhile."""
+    """Each (x, y, z) volume in the file's axis order, scaled as nibabel scales it."""
+    if image.path.suffix.lower() in itk.EXTENSIONS:
+        return itk.read_volumes(image)
+    return _stream(image)
+
+
+def _stream(image: Image) -> Iterator[np.ndarray]:
+    """A second thread inflates the next few volumes meanwhile."""
     size = math.prod(image.shape) * image.dtype.itemsize
     per_block = max(1, _BLOCK_BYTES // size)
     counts = [
@@ -122,12 +115,28 @@ def stream_volumes(image: Image) -> Iterator[np.ndarray]:
             raise damaged(image.path, "it holds more data than its header declares")
 
 
-def damaged(path: Path, reason: str) -> InputError:
-    return refusal(
-        f"an image is cut off or damaged: {reason}.",
-        "Copy the file again, or make it anew.",
-        file=path,
-    )
+def _check_size(image: Image) -> None:
+    path, voxels, n_volumes = image.path, math.prod(image.shape), image.n_volumes
+    if min(*image.shape, n_volumes) < 1:
+        raise damaged(path, "its header declares an empty image")
+    if voxels > MAX_VOXELS or n_volumes > MAX_VOLUMES:
+        raise refusal(
+            f"an image declares {n_volumes:,} volumes of {voxels:,} voxels. "
+            f"The limits are {MAX_VOLUMES:,} volumes and {MAX_VOXELS:,} voxels.",
+            "If the header is right, split the run or resample it. If not, copy the file again.",
+            file=path,
+        )
+
+
+def _partner(path: Path, extension: str) -> Path:
+    """One of a .hdr and .img pair, from the other."""
+    in_capitals = ".HDR" in path.name or ".IMG" in path.name
+    return path.with_name(_PAIR.sub(extension.upper() if in_capitals else extension, path.name))
+
+
+def _start(path: Path) -> bytes:
+    with _decompressed(path) as (stream, _):
+        return stream.read(LONGEST_HEADER)
 
 
 @contextmanager
@@ -149,104 +158,3 @@ def _decompressed(path: Path) -> Iterator[tuple[Any, float]]:
             raise damaged(path, "its data end too early") from None
         except _DAMAGE as error:
             raise damaged(path, str(error)) from None
-
-
-def _nifti(path: Path, start: bytes) -> Image:
-    if start[344:347] == b"n+1":
-        kind, length = nib.Nifti1Header, 348
-    elif start[4:7] == b"n+2" and len(start) == 540:
-        kind, length = nib.Nifti2Header, 540
-    else:
-        raise damaged(path, "it does not start with a NIfTI header")
-    orders = [
-        mark
-        for mark, name in (("<", "little"), (">", "big"))
-        if start[:4] == length.to_bytes(4, name)  # type: ignore[arg-type]
-    ]  # type: ignore[arg-type]
-    if not orders or len(start) < length:
-        raise damaged(path, "its header has the wrong size")
-    header = kind(start[:length], endianness=orders[0], check=False)
-
-    rank, *dims = (int(n) for n in header["dim"])
-    dims = [*dims[:rank], 1]
-    if not 3 <= rank <= 7 or any(n != 1 for n in dims[4:]):
-        cause = f"an image has the shape {tuple(dims[:-1])}, and is not 3D or 4D."
-        raise refusal(cause, "Check that it is the right file.", file=path)
-    try:
-        dtype = header.get_data_dtype()
-        slope, intercept = header.get_slope_inter()
-    except (KeyError, HeaderDataError):
-        raise damaged(path, "its data type or scaling is not valid") from None
-    if dtype.kind not in "iuf":
-        raise refusal(
-            "an image holds colours or complex values.", "Save it with real numbers.", file=path
-        )
-    offset = float(header["vox_offset"]) or length + 4
-    if not length <= offset <= _MAX_OFFSET:
-        raise damaged(path, "its data offset is not valid")
-    return Image(
-        path,
-        tuple(dims[:3]),
-        dims[3],
-        _world(path, header),
-        dtype,
-        int(offset),
-        1.0 if slope is None else slope,
-        intercept or 0.0,
-        tr=float(header["pixdim"][4]) * _SECONDS.get(int(header["xyzt_units"]) & 56, 1.0),
-        in_mni=int(header["sform_code"] or header["qform_code"]) == 4,
-    )
-
-
-def _world(path: Path, header: Any) -> np.ndarray:
-    """The sform, or else the qform."""
-    sform = header.get_sform() if header["sform_code"] > 0 else None
-    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
-    try:
-        with np.errstate(all="ignore"):
-            qform = header.get_qform() if header["qform_code"] > 0 else None
-    except (ValueError, HeaderDataError):
-        qform = None
-    fix = "Set both to the right orientation, and check it in a viewer."
-    if sform is None and qform is None:
-        raise refusal(
-            "an image has neither an sform nor a qform, so left and right cannot be told.",
-            fix,
-            file=path,
-        )
-    affine = _checked(path, qform if sform is None else sform)
-    if qform is not None and not np.allclose(affine, qform, atol=0.01):
-        if np.isfinite(qform).all() and np.linalg.det(affine) * np.linalg.det(qform) < 0:
-            cause = (
-                "an image's qform is a mirror image of its sform, so left and right cannot be told."
-            )
-            raise refusal(cause, fix, file=path)
-        log.warning("The qform and sform of %s disagree. The sform was used.", path.name)
-    return affine
-
-
-def _checked(path: Path, affine: Any) -> np.ndarray:
-    if np.all(np.abs(affine) < 1e5):
-        sides = np.linalg.svd(affine[:3, :3], compute_uv=False)
-        if sides.min() > 0.05 and sides.max() < 50:
-            return affine
-    raise damaged(path, "its orientation matrix does not give voxels of 0.05 to 50 mm")
-
-
-def _mgh(path: Path, start: bytes) -> Image:
-    try:
-        with np.errstate(all="ignore"):
-            header = mghformat.MGHHeader(start[: mghformat.header_dtype.itemsize], check=False)
-            dtype, affine = header.get_data_dtype(), header.get_affine()
-    except (KeyError, ValueError, WrapStructError):
-        raise damaged(path, "it does not start with an MGH header") from None
-    *shape, n_volumes = (int(n) for n in header["dims"])
-    return Image(
-        path,
-        tuple(shape),
-        n_volumes,
-        _checked(path, affine),
-        dtype,
-        mghformat.DATA_OFFSET,
-        footer=2**24,
-    )

@@ -3,21 +3,40 @@
 import logging
 from dataclasses import dataclass
 
+import numpy as np
+
 from bids_mrfparc.dataset.anatomy import find_anatomy
 from bids_mrfparc.dataset.index import Index
 from bids_mrfparc.dataset.lesions import Lesion
 from bids_mrfparc.formats.names import File
+from bids_mrfparc.spaces.grid import Grid
+from bids_mrfparc.spaces.lesion import overlap
+from bids_mrfparc.spaces.masks import read_mask
+from bids_mrfparc.spaces.resampling import moved
+from bids_mrfparc.spaces.transforms import linear_matrix
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Native:
+    """A preprocessed T1w, and its transforms from and to the template of the runs."""
+
     t1w: File
     inverse: File
     forward: File | None
     lesion: Lesion | None  # if it was drawn in native space
     labels: tuple[int, ...]
+
+    def lesion_on(self, grid: Grid) -> np.ndarray:
+        """True at each voxel of `grid`, in the T1w's space, that the lesion touches.
+
+        It is the mask itself: there and back through two warps could leave its rim labelled.
+        """
+        if self.lesion is None:
+            return np.zeros(grid.shape, bool)
+        to_t1w = linear_matrix([file.path for file in self.lesion.transforms[:-1]])
+        return overlap(moved(read_mask(self.lesion.image, self.labels), to_t1w), grid)
 
 
 def plan_native(
@@ -29,8 +48,12 @@ def plan_native(
         return None
     if space not in anatomy.from_template:
         if space in anatomy.to_template:
-            text = "There are no maps on the T1w, because *_from-%s_to-T1w_mode-image_xfm.h5 is not beside %s."
-            log.warning(text, space, anatomy.t1w.path.name)
+            log.warning(
+                "There are no maps on the T1w, because *_from-%s_to-T1w_mode-image_xfm.h5 is not "
+                "beside %s.",
+                space,
+                anatomy.t1w.path.name,
+            )
         return None
     lesion = lesion if lesion and lesion.transforms else None
     return Native(

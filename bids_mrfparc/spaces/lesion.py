@@ -12,10 +12,11 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from bids_mrfparc.errors import refusal
-from bids_mrfparc.formats.images import Image
+from bids_mrfparc.formats.images import Image, open_image
 from bids_mrfparc.settings import LesionOptions
 
 from .grid import Grid, Volume, bounding_box
+from .masks import check_header, read_mask, too_large
 from .tissue import template_tissue
 from .transforms import PointMap, pull_back
 
@@ -23,38 +24,44 @@ log = logging.getLogger(__name__)
 
 _LATTICE_MM = 4
 _MOST_OF_BRAIN = 0.6
-_LEAST_IN_BRAIN = 0.2
+_MOST_OUTSIDE = 0.8
 # Keeps a mask's voxel from claiming the run's voxel that it only touches.
 _INSET = 0.01
 
 
 def mask_lesion(
-    image: Image | None, transforms: list[Path], grid: Grid, options: LesionOptions
+    image: Image | None, transforms: Sequence[Path], grid: Grid, options: LesionOptions
 ) -> np.ndarray:
-    """True at each voxel of `grid` that the mask touches after `transforms`. No mask, no voxel."""
+    """True at each voxel of `grid`, in a template, that the mask touches after `transforms`.
+
+    Without a mask, no voxel is.
+    """
     if image is None:
         return np.zeros(grid.shape, bool)
-    return place_lesion(Volume.read(image), image.path, transforms, grid, options)
+    mask = read_mask(image, options.labels)
+    if not mask.data.any():
+        text = "The lesion mask %s is empty, so the whole brain is treated as healthy tissue."
+        log.warning(text, image.path.name)
+        return np.zeros(grid.shape, bool)
+    if not transforms and not mask.grid.matches(grid):
+        check_header(image)
+    to_mask = pull_back(transforms)
+    lesion = _cropped(mask, options.dilate)
+    _check_placement(lesion, to_mask, image)
+    if options.dilate:
+        distance = ndimage.distance_transform_edt(~lesion.data, lesion.grid.zooms)
+        lesion = Volume(distance <= options.dilate + 1e-3, lesion.grid)
+    return _warp(lesion, to_mask, grid) if transforms else overlap(lesion, grid)
 
 
 def place_lesion(
     values: Volume, path: Path, transforms: Sequence[Path], grid: Grid, options: LesionOptions
 ) -> np.ndarray:
-    """The lesion on `grid`, after the transforms that move it there."""
-    mask = binarise(values, path, options.labels)
-    if not mask.any():
-        log.warning(
-            "The lesion mask %s is empty, so the whole brain is treated as healthy tissue.",
-            path.name,
-        )
-        return np.zeros(grid.shape, bool)
-    to_mask = pull_back(transforms)
-    lesion = _cropped(Volume(mask, values.grid), options.dilate)
-    _check_placement(lesion, to_mask, path)
-    if options.dilate:
-        distance = ndimage.distance_transform_edt(~lesion.data, lesion.grid.zooms)
-        lesion = Volume(distance <= options.dilate + 1e-3, lesion.grid)
-    return _warp(lesion, to_mask, grid) if transforms else overlap(lesion, grid)
+    return mask_lesion(open_image(path), transforms, grid, options)
+
+
+def binarise(values: Volume, path: Path, labels: tuple[int, ...]) -> np.ndarray:
+    return read_mask(open_image(path), labels).data
 
 
 def overlap(mask: Volume, grid: Grid) -> np.ndarray:
@@ -69,27 +76,6 @@ def overlap(mask: Volume, grid: Grid) -> np.ndarray:
     return hit[:-1].reshape(grid.shape)
 
 
-def binarise(values: Volume, path: Path, labels: tuple[int, ...]) -> np.ndarray:
-    found = np.unique(values.data[values.data != 0])
-    whole = np.allclose(found, np.rint(found), rtol=0, atol=0.01)
-    listed = ", ".join(f"{value:g}" for value in np.unique(np.rint(found))[:12]) or "none"
-    content = f"labels {listed}" if whole else f"fractions up to {found.max():.3g}, cut at 0.5"
-    mask = (
-        np.isin(np.rint(values.data), labels)
-        if labels
-        else (values.data >= 0.5) | (values.data <= -0.5)
-    )
-    if labels and len(found) and not mask.any():
-        fix = "Pick from its labels, or leave out --lesion-labels."
-        raise refusal(
-            "the lesion mask has none of the --lesion-labels.", fix, mask=path, holds=content
-        )
-    log.info(
-        "%s holds %s: %.2f ml of lesion.", path.name, content, mask.sum() * values.grid.voxel_ml
-    )
-    return mask
-
-
 def _cropped(mask: Volume, margin_mm: float) -> Volume:
     box = bounding_box(mask.data)
     margin = np.ceil(margin_mm / mask.grid.zooms).astype(int) + 1
@@ -98,24 +84,21 @@ def _cropped(mask: Volume, margin_mm: float) -> Volume:
     return Volume(data, replace(mask.grid, shape=data.shape, affine=affine))
 
 
-def _check_placement(lesion: Volume, to_mask: PointMap, path: Path) -> None:
+def _check_placement(lesion: Volume, to_mask: PointMap, image: Image) -> None:
     tissue = template_tissue()
     lattice = np.argwhere(tissue.data[::_LATTICE_MM, ::_LATTICE_MM, ::_LATTICE_MM]) * _LATTICE_MM
     brain = to_mask(apply_affine(tissue.grid.affine, lattice))
     covered = lesion.at(brain).mean()
     if covered > _MOST_OF_BRAIN:
-        fix = "It may be inverted, or a brain mask. The lesion must be 1 and the rest 0."
-        raise refusal(f"the lesion mask covers {covered:.0%} of the brain.", fix, mask=path)
+        raise too_large(image, f"{covered:.0%} of the brain")
     voxels = np.flatnonzero(lesion.data)
     points = lesion.grid.coordinates(voxels[:: len(voxels) // 5000 + 1])
-    inside = np.isfinite(
-        KDTree(brain).query(points, distance_upper_bound=1.5 * _LATTICE_MM)[0]
-    ).mean()
-    if inside < _LEAST_IN_BRAIN:
+    distance = KDTree(brain).query(points, distance_upper_bound=1.5 * _LATTICE_MM)[0]
+    outside = np.isinf(distance).mean()
+    if outside > _MOST_OUTSIDE:
+        cause = f"{outside:.0%} of the lesion mask lies outside the brain."
         fix = "Check that it is in the space that its name gives, and that its header is right."
-        raise refusal(
-            f"{1 - inside:.0%} of the lesion mask lies outside the brain.", fix, mask=path
-        )
+        raise refusal(cause, fix, mask=image.path)
 
 
 def _warp(lesion: Volume, to_mask: PointMap, grid: Grid) -> np.ndarray:

@@ -1,6 +1,6 @@
 """ITK transforms, as fMRIPrep and TemplateFlow write them.
 
-A file named from-A_to-B resamples an image from A to B. So it maps *points* the other way, from B to A.
+A file named from-A_to-B resamples an image from A to B. So it maps *points* from B to A.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
 
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.text import open_input
@@ -20,7 +20,7 @@ PointMap = Callable[[np.ndarray], np.ndarray]
 
 
 def pull_back(paths: Sequence[Path]) -> PointMap:
-    """Maps (n, 3) RAS points to where they lie in an image that `paths` would move, in that order."""
+    """Maps (n, 3) RAS points to their place in an image that `paths` would move, in that order."""
     steps = [step for path in reversed(paths) for step in _load(path)]
 
     def apply(points: np.ndarray) -> np.ndarray:
@@ -29,6 +29,12 @@ def pull_back(paths: Sequence[Path]) -> PointMap:
         return points
 
     return apply
+
+
+def linear_matrix(paths: Sequence[Path]) -> np.ndarray:
+    """The 4 × 4 matrix that takes an image's RAS points to where linear transforms move them."""
+    origin, *ends = pull_back(paths)(np.vstack([np.zeros(3), np.eye(3)]))
+    return np.linalg.inv(from_matvec(np.transpose(ends - origin), origin))
 
 
 def check_transform(path: Path) -> None:
@@ -66,7 +72,7 @@ def _linear(matrix: np.ndarray) -> PointMap:
 
 
 def _displace(field: np.ndarray, to_voxels: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Interpolates linearly, as ITK does. nitransforms' own mapping is cubic, and fails beyond the field."""
+    """Interpolates linearly, as ITK does. nitransforms is cubic, and fails beyond the field."""
     from scipy.ndimage import map_coordinates
 
     position = apply_affine(to_voxels, points).T

@@ -1,5 +1,6 @@
 import logging
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nibabel as nib
 import numpy as np
@@ -8,11 +9,11 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from bids_mrfparc import InputError
-from bids_mrfparc.formats.images import open_volume
+from bids_mrfparc.formats.images import open_image, open_volume
 from bids_mrfparc.settings import LesionOptions
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.grid import Volume
-from bids_mrfparc.spaces.lesion import overlap, place_lesion
+from bids_mrfparc.spaces.lesion import mask_lesion, overlap
 from bids_mrfparc.spaces.transforms import pull_back
 from tests.study import SPACE, dice, patient, save
 
@@ -20,8 +21,10 @@ GRID, LESION = patient().template.grid, patient().lesion
 STRIPES = np.indices(GRID.shape)[1] % 2 == 0
 
 
-def place(data, affine=GRID.affine, **options):
-    return place_lesion(Volume.of(data, affine), Path("m.nii"), [], GRID, LesionOptions(**options))
+def place(data, affine=GRID.affine, transforms=(), **options):
+    with TemporaryDirectory() as folder:
+        image = open_image(save(Path(folder, "m.nii"), data, affine))
+        return mask_lesion(image, transforms, GRID, LesionOptions(**options))
 
 
 @pytest.mark.parametrize(
@@ -33,10 +36,9 @@ def place(data, affine=GRID.affine, **options):
         (LESION * np.where(STRIPES, 1, 4), "labels 1, 4"),
     ],
 )
-def test_any_coding_gives_the_same_lesion(tmp_path, caplog, values, logged):
+def test_any_coding_gives_the_same_lesion(caplog, values, logged):
     caplog.set_level(logging.INFO)
-    volume = Volume.read(open_volume(save(tmp_path / "m.nii", values.astype(np.float32))))
-    np.testing.assert_array_equal(place(volume.data), LESION)
+    np.testing.assert_array_equal(place(values.astype(np.float32)), LESION)
     assert logged in caplog.text
 
 
@@ -64,6 +66,10 @@ def test_an_empty_mask_warns(caplog):
 def test_an_inverted_or_misplaced_mask_is_refused():
     with pytest.raises(InputError, match=r"(?s)of the brain.*inverted"):
         place(~LESION)
+    with pytest.raises(InputError, match=r"(?s)of the brain.*brain mask"):
+        place(patient().template.tissue > 0)
+    with pytest.raises(InputError, match="without its header"):
+        place(LESION, np.eye(4))
     with pytest.raises(InputError, match="outside the brain"):
         place(LESION, from_matvec(np.eye(3), [0, 0, 200]) @ GRID.affine)
 
@@ -113,10 +119,8 @@ def test_a_native_mask_lands_where_ants_puts_it(empty, real_data, warp, tmp_path
 
 def test_a_speck_survives_a_nonlinear_warp(warp):
     for x in np.linspace(30, 33, 5):
-        speck = Volume.of(np.ones((1, 1, 1)), from_matvec(0.4 * np.eye(3), [x, -20, 30]))
-        (centre,) = GRID.coordinates(
-            np.flatnonzero(place_lesion(speck, Path("m"), [warp[1]], GRID, LesionOptions()))
-        )[:1]
+        speck = place(np.ones((1, 1, 1)), from_matvec(0.4 * np.eye(3), [x, -20, 30]), [warp[1]])
+        centre = GRID.coordinates(np.flatnonzero(speck))[0]
         assert np.linalg.norm(pull_back([warp[1]])(centre[None]) - [x, -20, 30]) < 7
 
 
