@@ -12,29 +12,24 @@ _TAPPING = ["tapping", "tap"]
 _SIDES = ["left", "right"]
 # Words that may be run together with a body part, as in "fingertapping" or "lipspursing".
 _FILLERS = (
-    "motor task both bilateral movements movement moving move motion clenching clench grasping grasp gripping "
-    "grip squeezing squeeze flexion flexing flex wiggling wiggle curling curl pursing purse smacking puckering "
-    "opposition thumb index sequence block"
+    "motor task both bilateral movements movement moving move motion clenching clench grasping "
+    "grasp gripping grip squeezing squeeze flexion flexing flex wiggling wiggle curling curl "
+    "pursing purse smacking puckering opposition thumb index sequence block"
 )
 _BASELINE = {"rest", "baseline", "fixation", "fix", "off", "null", "pause", "iti"}
-_NOT_MOVING = _BASELINE | {
-    "cue",
-    "instruction",
-    "instructions",
-    "control",
-    "stop",
-    "ready",
-    "prepare",
-}
+_CUES = {"cue", "instruction", "instructions", "control", "stop", "ready", "prepare"}
+_NOT_MOVING = _BASELINE | _CUES
 
 _PART_OF = {word: part for part, words in _PARTS.items() for word in words.split()}
 _VOCABULARY = re.compile(
-    "|".join(sorted([*_PART_OF, *_TAPPING, *_SIDES, *_FILLERS.split()], key=len)[::-1])
+    "|".join(sorted([*_PART_OF, *_TAPPING, *_SIDES, *_FILLERS.split()], key=len, reverse=True))
 )
 
 
 @dataclass(frozen=True)
 class Condition:
+    """A trial type, and the movement or the networks that it stands for."""
+
     trial_type: str
     name: str  # unique across tasks: a trial type such as "on" gets its task's name in front
     part: str | None = None
@@ -60,17 +55,19 @@ def words(name: str) -> list[str]:
 
 
 def body_part(name: str) -> str | None:
+    """Hand, tongue or foot, if the name has just one of them."""
     return _part(words(name), tapping=False)
 
 
 def is_baseline(trial_type: str) -> bool:
+    """Whether it names rest or fixation, which a task is compared with."""
     return bool(words(trial_type)) and set(words(trial_type)) <= _BASELINE
 
 
 def read_conditions(
     trial_types: list[str], task: str, task_networks: dict[str, tuple[str, ...]]
 ) -> list[Condition]:
-    """How each trial type of a run is read. The task's name counts only if no trial type names a part."""
+    """How each trial type is read. The task's name counts only if none of them names a part."""
     chosen = {name.lower(): networks for name, networks in task_networks.items()}
     by_task = not any(map(body_part, trial_types))
     conditions = []

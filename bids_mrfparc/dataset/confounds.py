@@ -19,27 +19,32 @@ MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 TISSUE_SIGNALS = ("white_matter", "csf", "global_signal")
 N_COMPONENTS = 5
 COMPCOR = "comp_cor"
-# fMRIPrep removes slower drift than this before CompCor, so its components assume that the model does too.
+# In Hz. fMRIPrep removes slower drift before CompCor, so a model with its components must too.
 FMRIPREP_HIGH_PASS = 1 / 128
 
+_FD = "framewise_displacement"
 # 8p and 9p are the strategies of combo mapping.
 _SIGNALS = {
     "36p": TISSUE_SIGNALS,
     "9p": TISSUE_SIGNALS,
-    "8p": TISSUE_SIGNALS[:2],
-    "compcor-gsr": TISSUE_SIGNALS[2:],
+    "8p": ("white_matter", "csf"),
+    "compcor-gsr": ("global_signal",),
 }
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _KNOWN = re.compile(
-    r"(trans|rot)_[xyz].*|framewise_displacement|(global_signal|white_matter|csf).*|._comp_cor_\d+"
-    r"|cosine_?\d+|(non_steady_state|motion)_outlier_?\d+|(std_)?dvars"
+    r"(trans|rot)_[xyz].*|framewise_?displacement|(global_signal|white_matter|csf).*"
+    r"|._comp_cor_\d+|cosine_?\d+|(non_steady_state|motion)_outlier_?\d+|(std_)?dvars"
 )
+_COMPONENT = re.compile(r"([awc])_comp_cor_(\d+)")
+_MASK_OF_PREFIX = {"a": "combined", "w": "wm", "c": "csf"}
 
 
 @dataclass(frozen=True)
 class Confounds:
+    """Every array has one value for each volume. `fd` is in mm."""
+
     n_dummy: int
-    keep: np.ndarray  # (volumes,), False for dummy and censored volumes
+    keep: np.ndarray  # False for dummy and censored volumes
     fd: np.ndarray | None
     motion: dict[str, np.ndarray]
     regressors: dict[str, np.ndarray]
@@ -50,68 +55,105 @@ class Confounds:
     @property
     def n_regressors(self) -> int:
         each = len(_EXPANSIONS) if self.expand else 1
-        return len(self.regressors) + sum(
-            N_COMPONENTS if name == COMPCOR else each for name in self.to_compute
-        )
+        computed = sum(N_COMPONENTS if name == COMPCOR else each for name in self.to_compute)
+        return len(self.regressors) + computed
 
 
 def expansions(name: str, signal: np.ndarray) -> dict[str, np.ndarray]:
-    """A signal, its backward difference and their squares, under fMRIPrep's names."""
+    """A (volumes,) signal, its backward difference and their squares, under fMRIPrep's names."""
     change = np.diff(signal, prepend=signal[:1])
-    return dict(
-        zip(
-            [name + end for end in _EXPANSIONS], [signal, change, signal**2, change**2], strict=True
-        )
-    )
+    terms = signal, change, signal**2, change**2
+    return {name + ending: term for ending, term in zip(_EXPANSIONS, terms, strict=True)}
 
 
 def read_confounds(
     file: File | None, files: list[File], bold: File, n_volumes: int, options: Denoising
 ) -> Confounds:
-    if file is None:
-        log.warning(
-            "%s has no confounds table, so head motion is neither regressed nor censored.",
-            bold.path.name,
-        )
-        table = Table(bold.path, [], [[] for _ in range(n_volumes)], [])
-    else:
-        table = read_table(file.path, _KNOWN.fullmatch, "fMRIPrep's column names, such as trans_x")
-    if len(table) != n_volumes:
-        raise refusal(
-            f"the confounds table has {len(table)} rows, but the run has {n_volumes} volumes.",
-            "Use the table that was made with this run. To drop the first volumes, use --dummy-scans.",
-            table=file,
-            run=bold,
-        )
-
+    """The confounds of `options.strategy`. The table's sidecar is looked for among `files`."""
+    table = _open_table(file, bold, n_volumes)
     n_dummy = _count_dummy(table) if options.dummy_scans is None else options.dummy_scans
-    volume = np.arange(n_volumes)
-
-    def column(name: str) -> np.ndarray:
-        differenced = name == "framewise_displacement" or "_derivative" in name
-        return np.nan_to_num(table.numbers(name, may_lack=volume < max(n_dummy, differenced)))
-
-    motion = [name for name in MOTION if name in table]
+    motion = {name: _column(table, name, n_dummy) for name in MOTION if name in table}
     fd = None
-    if "framewise_displacement" in table:
-        fd = column("framewise_displacement")
+    if _FD in table:
+        fd = _column(table, _FD, n_dummy)
     elif len(motion) == len(MOTION):
-        fd = framewise_displacement(np.column_stack([column(name) for name in MOTION]))
-    keep = volume >= n_dummy
+        fd = framewise_displacement(np.column_stack(list(motion.values())))
+    keep = np.arange(n_volumes) >= n_dummy
     if fd is not None and options.fd_thresh:
         keep &= fd <= options.fd_thresh
     if file and len(motion) < len(MOTION) and (options.strategy != "none" or fd is None):
         lacking = ", ".join(name for name in MOTION if name not in motion)
         effect = "neither regressed nor censored" if fd is None else "not regressed"
-        log.warning(
-            "%s has no column %s, so that head motion is %s.", file.path.name, lacking, effect
-        )
+        text = "%s has no column %s, so that head motion is %s."
+        log.warning(text, file.path.name, lacking, effect)
 
-    signals = _SIGNALS.get(options.strategy, ())
-    names = (
-        [] if options.strategy == "none" else motion + [name for name in signals if name in table]
-    )
-    to_compute = [name for name in signals if name not in table]
+    names, to_compute = _choose_columns(table, file, files, options)
+    regressors = {name: _column(table, name, n_dummy) for name in names}
+    expand = options.strategy == "36p"
+    if expand:
+        for name in names:
+            for term, values in expansions(name, regressors[name]).items():
+                regressors[term] = _column(table, term, n_dummy) if term in table else values
+    if to_compute:
+        lacking = ", ".join("CompCor" if name == COMPCOR else name for name in to_compute)
+        text = "%s: the confounds lack %s, so the image supplies that."
+        log.info(text, join_entities(bold.acquisition), lacking)
+    detect_dummy = file is None and options.dummy_scans is None
+    return Confounds(n_dummy, keep, fd, motion, regressors, tuple(to_compute), expand, detect_dummy)
+
+
+def _open_table(file: File | None, bold: File, n_volumes: int) -> Table:
+    """With no file, a table with no columns."""
+    if file is None:
+        text = "%s has no confounds table, so head motion is neither regressed nor censored."
+        log.warning(text, bold.path.name)
+        return Table(bold.path, [], [[] for _ in range(n_volumes)], [])
+    table = read_table(file.path, _KNOWN.fullmatch, "fMRIPrep's column names, such as trans_x")
+    if "framewisedisplacement" in table:
+        raise refusal(
+            "the confounds table has the column names of fMRIPrep 1.1 or older, which is too old.",
+            "Run a current fMRIPrep. The output of 1.5 and later works.",
+            table=file,
+        )
+    if len(table) != n_volumes:
+        raise refusal(
+            f"the confounds table has {len(table)} rows, but the run has {n_volumes} volumes.",
+            "Use the table that was made with this run. "
+            "To drop the first volumes, use --dummy-scans.",
+            table=file,
+            run=bold,
+        )
+    return table
+
+
+def _column(table: Table, name: str, n_dummy: int) -> np.ndarray:
+    """Dummy volumes may be n/a, and so may the first row of a difference. They count as 0."""
+    may_lack = np.arange(len(table)) < n_dummy
+    if name == _FD or "_derivative" in name:
+        may_lack[0] = True
+    return np.nan_to_num(table.numbers(name, may_lack))
+
+
+def _count_dummy(table: Table) -> int:
+    flags = np.zeros(len(table))
+    for name in table.columns:
+        if name.startswith("non_steady_state_outlier"):
+            flags += table.numbers(name)
+    return int(np.flatnonzero(flags).max(initial=-1)) + 1
+
+
+def _choose_columns(
+    table: Table, file: File | None, files: list[File], options: Denoising
+) -> tuple[list[str], list[str]]:
+    """The columns of the strategy, and what it needs that the table lacks."""
+    if options.strategy == "none":
+        return [], []
+    names, to_compute = [name for name in MOTION if name in table], []
+    for name in _SIGNALS.get(options.strategy, ()):
+        if _has_signal(table, name):
+            names.append(name)
+        else:
+            to_compute.append(name)
     if options.strategy.startswith("compcor"):
         components = _components(table, Metadata(file, files)) if file else []
         names += components
@@ -119,71 +161,45 @@ def read_confounds(
             to_compute.append(COMPCOR)
         elif options.bandpass[0] < FMRIPREP_HIGH_PASS:
             names += _cosines(table)
-    regressors = {name: column(name) for name in names}
-    if options.strategy == "36p":
-        for name in names:
-            for term, values in expansions(name, regressors[name]).items():
-                regressors[term] = column(term) if term in table else values
-    if to_compute:
-        lacking = ", ".join("CompCor" if name == COMPCOR else name for name in to_compute)
-        log.info(
-            "%s: the confounds lack %s, so the image supplies that.",
-            join_entities(bold.acquisition),
-            lacking,
-        )
-    detect_dummy = file is None and options.dummy_scans is None
-    moved = {name: column(name) for name in motion}
-    return Confounds(
-        n_dummy,
-        keep,
-        fd,
-        moved,
-        regressors,
-        tuple(to_compute),
-        options.strategy == "36p",
-        detect_dummy,
-    )
+    return names, to_compute
 
 
-def _count_dummy(table: Table) -> int:
-    flags = [
-        table.numbers(name) for name in table.columns if name.startswith("non_steady_state_outlier")
-    ]
-    return int(max((np.flatnonzero(flag).max(initial=-1) + 1 for flag in flags), default=0))
+def _has_signal(table: Table, name: str) -> bool:
+    """fMRIPrep fills a column with n/a if its mask is empty, as in very small ventricles."""
+    if name not in table:
+        return False
+    if np.isnan(table.numbers(name, may_lack=True)).all():
+        log.warning("%s has only n/a in the column %s, which was not used.", table.path.name, name)
+        return False
+    return True
 
 
 def _cosines(table: Table) -> list[str]:
     names = [name for name in table.columns if name.startswith("cosine")]
     if not names:
-        log.warning(
-            "%s has no cosine columns, so only --bandpass removes slow drift.", table.path.name
-        )
+        text = "%s has no cosine columns, so only --bandpass removes slow drift."
+        log.warning(text, table.path.name)
     return names
 
 
 def _components(table: Table, metadata: Metadata) -> list[str]:
-    """The first components of the combined mask, or else the first of white matter and of CSF each."""
+    """The first components of the combined mask, or else of white matter and of CSF each."""
+    matches = [match for name in table.columns if (match := _COMPONENT.fullmatch(name))]
     by_mask: dict[str, list[str]] = {}
-    matches = filter(
-        None, (re.fullmatch(r"([awc])_comp_cor_(\d+)", name) for name in table.columns)
-    )
     for match in sorted(matches, key=lambda match: int(match[2])):
-        entry = metadata.get(match[0])
-        default = {"a": "combined", "w": "wm", "c": "csf"}[match[1]]
-        mask = (
-            entry.get("Mask", "unknown" if match[1] == "a" else default)
-            if isinstance(entry, dict)
-            else default
+        mask = metadata.field(match[0], "Mask") or _MASK_OF_PREFIX[match[1]]
+        by_mask.setdefault(str(mask).strip().lower(), []).append(match[0])
+    if {match[1] for match in matches} == {"a"} and not metadata.field(matches[0][0], "Mask"):
+        log.warning(
+            "No sidecar gives the masks of the CompCor components in %s. The first were used, "
+            "though some releases of fMRIPrep start with those of CSF alone.",
+            table.path.name,
         )
-        by_mask.setdefault(str(mask).lower(), []).append(match[0])
     masks = ["combined"] if "combined" in by_mask else ["wm", "csf"]
     names = [name for mask in masks for name in by_mask.get(mask, [])[:N_COMPONENTS]]
-    if 0 < len(names) < N_COMPONENTS * len(masks):
-        wanted = N_COMPONENTS * len(masks)
-        log.warning(
-            "%s has only %d of %d CompCor components. Those were used.",
-            table.path.name,
-            len(names),
-            wanted,
-        )
+    names = [name for name in names if _has_signal(table, name)]
+    wanted = N_COMPONENTS * len(masks)
+    if 0 < len(names) < wanted:
+        text = "%s has only %d of %d CompCor components. Those were used."
+        log.warning(text, table.path.name, len(names), wanted)
     return names

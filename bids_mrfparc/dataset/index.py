@@ -5,7 +5,6 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -14,9 +13,9 @@ from typing import Any
 
 from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
 
-from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.names import File
-from bids_mrfparc.formats.sidecars import read_json
+from bids_mrfparc.formats.sidecars import generated_by, read_json
 
 _SUBJECT = re.compile(r"sub-[A-Za-z0-9+]+")
 _IGNORED = [re.compile(r"/\."), re.compile(r"/(figures|log|dwi|fmap)(/|$)")]
@@ -25,13 +24,15 @@ _FILTER_WORDS = {"*": Query.ANY, None: Query.NONE}
 
 @dataclass(frozen=True)
 class Dataset:
+    """A raw or derivative dataset, and its name in BIDS URIs."""
+
     name: str
     root: Path
     hidden: frozenset[Path] = frozenset()  # stale or replaced files
 
 
 def find_datasets(bids_dir: Path, derivatives: tuple[tuple[str, Path], ...] = ()) -> list[Dataset]:
-    """The datasets to search, in order of precedence: those named, BIDS_DIR, then its derivatives."""
+    """The datasets in order of precedence: those named, BIDS_DIR, then its derivatives."""
     given = [
         (name if root == path else "", root)
         for name, path in derivatives
@@ -49,14 +50,15 @@ def find_datasets(bids_dir: Path, derivatives: tuple[tuple[str, Path], ...] = ()
 
 
 def list_participants(datasets: list[Dataset]) -> list[str]:
+    """Their labels, without sub-."""
     return sorted({name[4:] for dataset in datasets for name in _subject_folders(dataset.root)})
 
 
 class Index:
-    """One participant's files in every dataset, with the top-level files that they may inherit."""
+    """One participant's files in every dataset, with the top-level files that they inherit."""
 
     def __init__(self, datasets: list[Dataset], participant: str) -> None:
-        self.participant = participant
+        self.datasets, self.participant = datasets, participant
         self._layouts: list[tuple[Dataset, BIDSLayout]] = []
         self.files: list[File] = []
         for dataset in datasets:
@@ -66,19 +68,15 @@ class Index:
                 with warnings.catch_warnings(action="ignore"):
                     layout = BIDSLayout(folder, validate=False, config=[_config()], indexer=indexer)
                 self._layouts.append((dataset, layout))
-            with os.scandir(dataset.root) as entries:
-                top = sorted(
-                    e.path
-                    for e in entries
-                    if not e.name.startswith(("sub-", ".")) and not e.is_dir()
-                )
-            self.files += [File.parse(Path(path), dataset.name, dataset.root) for path in top]
+            self.files += [
+                File.parse(path, dataset.name, dataset.root) for path in _top_files(dataset.root)
+            ]
         self.files += self.query()
 
     def query(self, **filters: Any) -> list[File]:
         """The files in the participant's folders that pass a pybids query."""
         filters = {
-            key: [_FILTER_WORDS.get(v, v) for v in (value if isinstance(value, list) else [value])]
+            key: [_FILTER_WORDS.get(label, label) for label in _as_list(value)]
             for key, value in filters.items()
         }
         found = []
@@ -92,6 +90,7 @@ class Index:
     def select(
         self, suffix: str, extensions: tuple[str, ...], **entities: str | None
     ) -> list[File]:
+        """The files of one kind. An entity given as None must be absent."""
         return [
             file
             for file in self.files
@@ -115,23 +114,32 @@ def read_filters(path: Path) -> dict[str, Any]:
     }
     known = [entity["name"] for entity in _config()["entities"]]
     for key, value in query.items():
-        values = value if isinstance(value, list) else [value]
-        if key not in known or not all(isinstance(v, str | int | None) for v in values):
-            cause = (
-                f"the filter {key!r}: {value!r} is not an entity with a label or a list of labels."
+        if key not in known or not all(isinstance(v, str | int | None) for v in _as_list(value)):
+            raise refusal(
+                f"the filter {key!r}: {value!r} is not an entity with a label or a list of labels.",
+                "Correct it.",
+                file=path,
+                entities=", ".join(known),
             )
-            raise refusal(cause, "Correct it.", file=path, entities=", ".join(known))
     return query
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _top_files(root: Path) -> list[Path]:
+    paths = [path for path in root.iterdir() if not path.name.startswith(("sub-", "."))]
+    return sorted(path for path in paths if not path.is_dir())
 
 
 @cache
 def _config() -> dict[str, Any]:
-    """pybids' own entities, held to the file's name: it would also read them from the folders above."""
+    """pybids' own entities, held to the file's name. It would read the folders above too."""
     entities = [{"name": "cohort", "pattern": "_cohort-([a-zA-Z0-9]+)"}]
     for name in ("bids", "derivatives"):
-        entities += json.loads((files("bids.layout") / "config" / f"{name}.json").read_text())[
-            "entities"
-        ]
+        config = files("bids.layout") / "config" / f"{name}.json"
+        entities += json.loads(config.read_text())["entities"]
     for entity in entities:
         depth = r"[^/\\]*$" if entity["name"] != "datatype" else r"[^/\\]+$"
         entity["pattern"] += f"(?={depth})"
@@ -162,8 +170,4 @@ def _datasets_under(folder: Path, depth: int) -> Iterator[Path]:
 
 def _is_our_output(root: Path) -> bool:
     """Our results hold lesion masks too, which must not be taken for input."""
-    with suppress(InputError, LookupError, TypeError):
-        return bool(
-            read_json(root / "dataset_description.json")["GeneratedBy"][0]["Name"] == "bids-mrfparc"
-        )
-    return False
+    return generated_by(root) == "bids-mrfparc"

@@ -7,15 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrfparc.errors import refusal
+from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import Image, open_image
-from bids_mrfparc.formats.names import NIFTI, File, companion, join_entities, same_label
+from bids_mrfparc.formats.names import (
+    NIFTI,
+    File,
+    acquisition_key,
+    companion,
+    join_entities,
+    same_label,
+)
 from bids_mrfparc.formats.sidecars import Metadata
 from bids_mrfparc.formats.tables import read_table
+from bids_mrfparc.notes import collect_notes
 from bids_mrfparc.settings import Selection
 
 from .index import Index
-from .runs import repetition_time
+from .runs import check_length
+from .timing import UnusableRun, repetition_time
 
 log = logging.getLogger(__name__)
 
@@ -26,27 +35,31 @@ _DERIVED = ("space", "desc", "res", "den", "cohort", "hemi", "extension")
 _VOLUME_TYPES = ("label", "control", "m0scan", "deltam", "cbf", "norf", "n/a")
 # What stays true of a series after it is resampled.
 _KEPT = (
-    *(
-        "EchoTime",
-        "MagneticFieldStrength",
-        "FlipAngle",
-        "MRAcquisitionType",
-        "RepetitionTimePreparation",
-    ),
-    *(
-        "ArterialSpinLabelingType",
-        "PostLabelingDelay",
-        "LabelingDuration",
-        "LabelingEfficiency",
-        "LookLocker",
-    ),
-    *("BackgroundSuppression", "BolusCutOffFlag", "BolusCutOffDelayTime", "BolusCutOffTechnique"),
-    *("M0Type", "M0Estimate", "TotalAcquiredPairs"),
+    "EchoTime",
+    "MagneticFieldStrength",
+    "FlipAngle",
+    "MRAcquisitionType",
+    "RepetitionTimePreparation",
+    "ArterialSpinLabelingType",
+    "PostLabelingDelay",
+    "LabelingDuration",
+    "LabelingEfficiency",
+    "LookLocker",
+    "NumberShots",
+    "BackgroundSuppression",
+    "BolusCutOffFlag",
+    "BolusCutOffDelayTime",
+    "BolusCutOffTechnique",
+    "M0Type",
+    "M0Estimate",
+    "TotalAcquiredPairs",
 )
 
 
 @dataclass(frozen=True)
 class RawRun:
+    """A BOLD or ASL run to preprocess. `slice_times` are in seconds, along `slice_axis`."""
+
     file: File
     image: Image
     metadata: dict[str, Any]  # for the preprocessed series' sidecar
@@ -60,6 +73,7 @@ class RawRun:
 
 
 def is_raw(file: File) -> bool:
+    """Whether it is a magnitude image that no pipeline has made."""
     return (
         file.extension in NIFTI
         and not file.pick("space", "desc")
@@ -68,22 +82,23 @@ def is_raw(file: File) -> bool:
 
 
 def find_raw_runs(index: Index, selection: Selection, suffix: str) -> list[File]:
-    """One series of each selected run. The filter file is for BOLD only, and an ASL run need not name a task."""
-    bold = suffix == "bold"
-    filters = {
-        key: value for key, value in selection.filters.items() if bold and key not in _DERIVED
-    }
-    runs: dict[str, list[File]] = {}
-    for file in index.query(**{**filters, "suffix": suffix}):
+    """One series of each selected run, for the suffix bold or asl.
+
+    The filter file is for BOLD only, and an ASL run need not name a task.
+    """
+    filters = {}
+    if suffix == "bold":
+        filters = {key: value for key, value in selection.filters.items() if key not in _DERIVED}
+    echoes: dict[str, list[File]] = {}
+    for file in index.query(**filters | {"suffix": suffix}):
         in_session = not selection.sessions or file.get("ses") in selection.sessions
-        in_tasks = (
-            (not selection.tasks or file.get("task") in selection.tasks)
-            if file.get("task")
-            else not bold
-        )
+        in_tasks = not selection.tasks or file.get("task") in selection.tasks
+        if not file.get("task"):
+            in_tasks = suffix == "asl"
         if is_raw(file) and in_session and in_tasks:
-            runs.setdefault(join_entities(file.acquisition), []).append(file)
-    return [_one_echo(files, index) for files in runs.values()]
+            echoes.setdefault(join_entities(file.acquisition), []).append(file)
+    runs = [_one_echo(files, index) for files in echoes.values()]
+    return _without_unusable(runs, index) if suffix == "bold" else runs
 
 
 def derived_series(index: Index, suffix: str) -> list[File]:
@@ -98,8 +113,8 @@ def derived_series(index: Index, suffix: str) -> list[File]:
 
 
 def same_run(a: File, b: File) -> bool:
-    same = (a.suffix, a.acquisition | {"run": ""}) == (b.suffix, b.acquisition | {"run": ""})
-    return same and same_label(a.get("run"), b.get("run"))
+    """Whether two files are versions of one series."""
+    return a.suffix == b.suffix and acquisition_key(a) == acquisition_key(b)
 
 
 def open_raw_run(file: File, index: Index) -> RawRun:
@@ -107,7 +122,8 @@ def open_raw_run(file: File, index: Index) -> RawRun:
     image = open_image(file.path)
     if image.n_volumes < _MIN_VOLUMES or min(image.shape) < _MIN_SLICES:
         raise refusal(
-            f"a raw run has {image.n_volumes} volumes and {min(image.shape)} slices, too few to preprocess.",
+            f"a raw run has {image.n_volumes} volumes and {min(image.shape)} slices, "
+            "too few to preprocess.",
             "Check that it is the whole 4D series. If it is, take it out of the dataset.",
             file=file,
         )
@@ -123,76 +139,87 @@ def open_raw_run(file: File, index: Index) -> RawRun:
         if (tr := sidecars.number("RepetitionTime", 0.1, 30)) is not None:
             metadata["RepetitionTime"] = tr
         return RawRun(file, image, metadata, volume_types=_volume_types(file, image, index))
-    tr = repetition_time(image, sidecars)
+    try:
+        tr = repetition_time(image, sidecars)
+    except UnusableRun as reason:
+        raise refusal("a raw run cannot be used:", str(reason), file=file) from None
     metadata["RepetitionTime"] = tr
     return RawRun(file, image, metadata, *_slice_timing(file, image, sidecars, tr))
 
 
+def _without_unusable(runs: list[File], index: Index) -> list[File]:
+    """Aborted and unevenly sampled runs are not worth preprocessing beside good ones."""
+    derived, reasons = derived_series(index, "bold"), {}
+    for file in runs:
+        # Any other fault, and what is logged, comes up again when the run is opened.
+        with collect_notes():
+            try:
+                check_length(image := open_image(file.path))
+                repetition_time(image, Metadata(file, index.files))
+            except UnusableRun as reason:
+                reasons[file.path] = reason
+            except InputError:
+                continue
+    if len(reasons) == len(runs):
+        return runs
+    for file in runs:
+        if file.path in reasons and not any(same_run(file, other) for other in derived):
+            log.warning("Skipped %s: %s", join_entities(file.acquisition), reasons[file.path])
+    return [file for file in runs if file.path not in reasons]
+
+
 def _plain(value: Any) -> Any:
-    """A sidecar's entry as BIDS types it, with None for one that is missing. Users put numbers in quotes."""
+    """A sidecar's entry as BIDS types it, or None. Users put numbers in quotes."""
     if isinstance(value, list):
-        return None if None in (items := [_plain(item) for item in value]) else items
+        items = [_plain(item) for item in value]
+        return None if None in items else items
     if isinstance(value, str):
         try:
             value = float(value.replace(",", "."))
         except ValueError:
             return None if value.strip() in ("", "n/a") else value.strip()
-    return (
-        value
-        if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value))
-        else None
-    )
+    return value if isinstance(value, int | float) and math.isfinite(value) else None
 
 
 def _one_echo(files: list[File], index: Index) -> File:
-    def distance(file: File) -> float:
-        seconds = Metadata(file, index.files).number("EchoTime", 0, 1)
-        return (
-            abs(seconds - _BEST_ECHO_S) if seconds else 1 + (not same_label(file.get("echo"), "2"))
-        )
+    """The echo nearest to _BEST_ECHO_S, or else the second."""
 
-    return min(files, key=distance) if files[0].get("echo") else files[0]
+    def rank(file: File) -> tuple[float, bool]:
+        seconds = Metadata(file, index.files).number("EchoTime", 0, 1) or math.inf
+        return abs(seconds - _BEST_ECHO_S), not same_label(file.get("echo"), "2")
+
+    return min(files, key=rank) if files[0].get("echo") else files[0]
 
 
 def _slice_timing(
     file: File, image: Image, sidecars: Metadata, tr: float
 ) -> tuple[tuple[float, ...], int]:
-    given, direction = sidecars.get("SliceTiming"), sidecars.get("SliceEncodingDirection")
-    if given in (None, "n/a", "", []):
+    """The slices' times in the order of the file, and their axis."""
+    times = sidecars.times("SliceTiming")
+    if times is None:
         log.info("No sidecar gives the SliceTiming of %s, so it was not corrected.", file.path.name)
         return (), 2
-    fix = (
-        "Correct it in the run's JSON sidecar, or remove it to go without slice-timing correction."
-    )
-    try:
-        times = np.array(
-            [float(str(time).replace(",", ".")) for time in given]
-            if isinstance(given, list)
-            else np.nan
-        )
-    except ValueError:
-        times = np.array(np.nan)
-    if not ((times >= 0) & (times <= tr)).all():
-        raise refusal(
-            f"SliceTiming is not a list of seconds from 0 to the TR of {tr:g} s.", fix, run=file
-        )
+    fix = "Correct it in the run's sidecar, or remove it to go without slice-timing correction."
+    if times.max() > tr:
+        cause = f"SliceTiming is not a list of seconds from 0 to the TR of {tr:g} s."
+        raise refusal(cause, fix, run=file)
+    direction = sidecars.get("SliceEncodingDirection")
     if direction in (None, "n/a", ""):
-        fitting = [
-            name for name, size in zip("ijk", image.shape, strict=True) if size == len(times)
-        ]
+        fitting = [name for axis, name in enumerate("ijk") if image.shape[axis] == len(times)]
         direction = fitting[0] if len(fitting) == 1 else "k"
     direction = str(direction).strip().lower()
     if direction not in ("i", "j", "k", "i-", "j-", "k-"):
-        raise refusal(
-            f"SliceEncodingDirection is {direction!r}, and not i, j, k, i-, j- or k-.",
-            fix,
-            run=file,
-        )
+        cause = f"SliceEncodingDirection is {direction!r}, and not i, j, k, i-, j- or k-."
+        raise refusal(cause, fix, run=file)
     axis = "ijk".index(direction[0])
     if len(times) != image.shape[axis]:
         cause = f"SliceTiming has {len(times)} entries, but the run has {image.shape[axis]} slices."
         raise refusal(cause, fix, run=file)
-    return tuple(times[:: -1 if "-" in direction else 1].tolist()) if np.ptp(times) else (), axis
+    if np.ptp(times) == 0:
+        return (), axis
+    if direction.endswith("-"):
+        times = times[::-1]
+    return tuple(times.tolist()), axis
 
 
 def _volume_types(file: File, image: Image, index: Index) -> tuple[str, ...]:

@@ -49,14 +49,15 @@ def _from_table(path: Path) -> list[tuple[int, str, str | None]]:
         )
     colors: list[str | None] = [None] * len(table)
     if column := next((name for name in ("color", "colour") if name in table), None):
-        found = [
-            re.fullmatch(r"#?([0-9a-f]{6})([0-9a-f]{2})?", cell.lower())
-            for cell in table.text(column)
-        ]
-        colors = [match and f"#{match[1]}" for match in found]
+        colors = [_color(cell) for cell in table.text(column)]
     elif all(channel in table for channel in "rgb"):
         colors = [_hex(list(rgb)) for rgb in zip(*map(table.numbers, "rgb"), strict=True)]
     return list(zip(map(int, indices), table.text(name_column), colors, strict=True))
+
+
+def _color(cell: str) -> str | None:
+    match = re.fullmatch(r"#?([0-9a-f]{6})([0-9a-f]{2})?", cell.lower())
+    return f"#{match[1]}" if match else None
 
 
 def _hex(rgb: list[float] | list[int]) -> str:

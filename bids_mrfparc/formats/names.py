@@ -11,11 +11,15 @@ NIFTI = (".nii.gz", ".nii", ".nii.bz2", ".nii.zst")
 # What identifies an acquisition, in BIDS order. The other entities tell its derivatives apart.
 ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 
+_INDICES = ("run", "res", "echo", "chunk")
+
 Entities = dict[str, str]
 
 
 @dataclass(frozen=True)
 class File:
+    """A path, what its name says, and the dataset that it was found in."""
+
     path: Path
     entities: Entities
     suffix: str
@@ -55,41 +59,45 @@ class File:
         return f"bids:{self.dataset}:{self.path.relative_to(self.root).as_posix()}"
 
 
+def acquisition_key(file: File) -> tuple[tuple[str, str], ...]:
+    """Equal for all files of one run, however its number is padded. It sorts by that number."""
+    return tuple(
+        (key, value.zfill(9) if key == "run" else value) for key, value in file.acquisition.items()
+    )
+
+
 def join_entities(entities: Entities) -> str:
+    """As in a file's name: sub-01_task-rest."""
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
 def same_label(a: str | None, b: str | None) -> bool:
     """Whether two labels are equal, or are one index with other padding."""
-    return a == b or (
-        a is not None and b is not None and a.isdecimal() and b.isdecimal() and int(a) == int(b)
-    )
+    if a and b and a.isdecimal() and b.isdecimal():
+        return int(a) == int(b)
+    return a == b
 
 
 def applies(candidate: File, entities: Entities, ignore: Iterable[str] = ()) -> bool:
     """Whether `entities` has every entity of `candidate`, as under BIDS inheritance."""
-    return all(
-        same_label(value, entities.get(key))
-        if key in ("run", "res", "echo")
-        else value == entities.get(key)
-        for key, value in candidate.entities.items()
-        if key not in ignore
-    )
+    for key, value in candidate.entities.items():
+        own = entities.get(key)
+        same = same_label(value, own) if key in _INDICES else value == own
+        if not same and key not in ignore:
+            return False
+    return True
 
 
 def companion(
     owner: File, candidates: Iterable[File], ignore: Iterable[str] = ("desc",)
 ) -> File | None:
-    """The most specific candidate that applies to `owner`, from the owner's dataset if that has one."""
+    """The most specific candidate that applies to `owner`. Its own dataset settles a tie."""
     # A magnitude series is the run itself, whether or not the names say so.
     entities = {"part": "mag", **owner.entities}
 
     def rank(file: File) -> tuple[int, bool, int]:
-        return (
-            len(file.entities),
-            file.root == owner.root,
-            len(file.path.parts) - len((file.root or Path()).parts),
-        )
+        depth = len(file.path.parts) - len((file.root or Path()).parts)
+        return len(file.entities), file.root == owner.root, depth
 
     found = [file for file in candidates if applies(file, entities, ignore)]
     best = [file for file in found if rank(file) == max(map(rank, found))]

@@ -82,25 +82,22 @@ def read_surface_labels(path: Path) -> tuple[np.ndarray, Lookup]:
         return _without_wall(values, dict(nib.load(path).header.get_axis(0).label[0]), path)
     (left, lookup), (right, other) = (_one_side(side) for side in both_hemispheres(path))
     _check_mesh(len(left) if len(left) == len(right) else 0, path)
-    if any(
-        lookup[k][0] != other[k][0] for k in lookup.keys() & other.keys()
-    ):  # Each side counts from 1.
+    each_counts_from_1 = any(lookup[k][0] != other[k][0] for k in lookup.keys() & other.keys())
+    if each_counts_from_1:
         offset = max(lookup)
-        right, other = (
-            right + offset * (right > 0),
-            {k + offset: entry for k, entry in other.items()},
-        )
+        right = np.where(right > 0, right + offset, 0)
+        other = {k + offset: entry for k, entry in other.items()}
     return np.concatenate([left, right]), other | lookup
 
 
 def both_hemispheres(path: Path) -> tuple[Path, Path]:
+    """The left and the right file, given either."""
     marks = list(_HEMISPHERE.finditer(path.name))
-    mark = next(
-        (m for m in marks if path.name[: m.start()].endswith("hemi-")), marks[0] if marks else None
-    )
-    if mark is None:
+    marks = [mark for mark in marks if path.name[: mark.start()].endswith("hemi-")] or marks
+    if not marks:
         cause = "the name of a surface file does not give its hemisphere."
         raise refusal(cause, "Name the two files with hemi-L and hemi-R, or lh and rh.", file=path)
+    mark = marks[0]
     other = path.with_name(
         path.name[: mark.start()] + _OTHER_SIDE[mark[0]] + path.name[mark.end() :]
     )
@@ -141,10 +138,8 @@ def _open_cifti(path: Path) -> SurfaceImage:
     with _reading(path):
         cifti = nib.load(path)
         rows, columns = (cifti.header.get_axis(i) for i in (0, 1))
-        if (
-            cifti.dataobj.offset + len(rows) * len(columns) * cifti.get_data_dtype().itemsize
-            > path.stat().st_size
-        ):
+        size = len(rows) * len(columns) * cifti.get_data_dtype().itemsize
+        if cifti.dataobj.offset + size > path.stat().st_size:
             raise damaged(path, "its header declares more data than the file could hold")
         left, right = (columns.nvertices.get(name, 0) for name in CORTEX)
         stored = np.concatenate(
@@ -167,8 +162,12 @@ def _open_gifti(paths: tuple[Path, Path]) -> SurfaceImage:
         if not count or not rows:
             raise damaged(path, "it does not start with a GIFTI header")
         if wrong in start:
-            cause = "a surface file's name and header give different hemispheres, so left and right cannot be told."
-            raise refusal(cause, "Correct the one that is wrong.", file=path)
+            raise refusal(
+                "a surface file's name and header give different hemispheres, "
+                "so left and right cannot be told.",
+                "Correct the one that is wrong.",
+                file=path,
+            )
         sizes.append((int(rows[1]), int(count[1]) * max(int(columns[1]) if columns else 1, 1)))
     if sizes[0] != sizes[1]:
         raise refusal(
@@ -184,9 +183,8 @@ def _one_side(path: Path) -> tuple[np.ndarray, Lookup]:
         if path.suffix == ".annot":
             values, colors, names = nib.freesurfer.read_annot(path)
             table = {k: (name.decode(), colors[k] / 255) for k, name in enumerate(names)}
-            if 0 in values and not _NO_LABEL.search(
-                table[0][0]
-            ):  # Here the first row can be a region.
+            # Here the first row can be a region.
+            if 0 in values and not _NO_LABEL.search(table[0][0]):
                 values, table = values + 1, {k + 1: entry for k, entry in table.items()}
         else:
             gifti = nib.load(path)

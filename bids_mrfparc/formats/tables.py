@@ -26,6 +26,8 @@ _HEADER_WITHIN = 20
 
 @dataclass
 class Table:
+    """A table's cells as text. `lines` gives each row's line in the file."""
+
     path: Path
     columns: list[str]
     rows: list[list[str]]
@@ -38,6 +40,7 @@ class Table:
         return len(self.rows)
 
     def text(self, column: str) -> list[str]:
+        """A column's cells, without invisible characters or doubled spaces."""
         if self.columns.count(column) != 1:
             raise refusal(
                 f"a table needs exactly one column named {column!r}.",
@@ -70,6 +73,7 @@ class Table:
         return values
 
     def fault(self, row: int, column: str, cause: str, fix: str) -> InputError:
+        """A refusal that points at one cell."""
         return refusal(f"column {column!r} {cause} on line {self.lines[row]}.", fix, file=self.path)
 
     def _with_decimal_point(self, cell: str, row: int, column: str) -> str:
@@ -77,18 +81,15 @@ class Table:
             if _DOTTED_THOUSANDS.fullmatch(cell):
                 return cell.replace(".", "").replace(",", ".")
             return cell.replace(",", "") if _THOUSANDS.fullmatch(cell) else cell
+        fix = "Write numbers with a decimal point and no commas."
         if _THOUSANDS.fullmatch(cell):
             if len(self._decimal_marks) != 1:
                 cause = f"holds {cell!r}, whose comma could mark decimals or thousands,"
-                raise self.fault(
-                    row, column, cause, "Write numbers with a decimal point and no commas."
-                )
+                raise self.fault(row, column, cause, fix)
             return cell.replace(",", "." if self._decimal_marks == {","} else "")
         if _DOTTED_THOUSANDS.fullmatch(cell) and self._decimal_marks == {","}:
-            cause = f"holds {cell!r} among decimal commas, so its point could mark decimals or thousands,"
-            raise self.fault(
-                row, column, cause, "Write numbers with a decimal point and no commas."
-            )
+            cause = f"holds {cell!r}, whose point could mark decimals or thousands,"
+            raise self.fault(row, column, cause, fix)
         return cell.replace(",", ".")
 
     @cached_property
@@ -106,7 +107,7 @@ class Table:
 def read_table(path: Path, is_known: Callable[[str], object], expected: str) -> Table:
     """Read a delimited table. Its header is the first row with a column name that `is_known`.
 
-    Names come out in lower case, with underscores for spaces. `expected` gives an example for the error.
+    Names come out as `column_name` gives them. `expected` is an example for the error.
     """
     text = read_text(path)
     start, delimiter = _find_header(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN], is_known)
@@ -141,6 +142,7 @@ def read_table(path: Path, is_known: Callable[[str], object], expected: str) -> 
 
 
 def column_name(cell: str) -> str:
+    """In lower case, with underscores for spaces and hyphens."""
     return re.sub(r"[\s-]+", "_", cell.strip().strip('"').lstrip("#").strip()).lower()
 
 

@@ -20,7 +20,8 @@ def open_input(path: Path) -> BinaryIO:
     """Open a file for reading, or refuse with the reason."""
     not_fetched = refusal(
         "a file is only a link, and its content is not here.",
-        "In a DataLad dataset, run `datalad get` on it. In a container, mount the link's target too.",
+        "In a DataLad dataset, run `datalad get` on it. "
+        "In a container, mount the link's target too.",
         file=path,
     )
     if path.is_symlink() and not path.exists():
@@ -41,6 +42,7 @@ def open_input(path: Path) -> BinaryIO:
 
 
 def read_text(path: Path) -> str:
+    """The text of a file in any Unicode encoding, with plain line ends."""
     with open_input(path) as stream:
         if path.stat().st_size > MAX_TEXT_BYTES:
             limit = f"{MAX_TEXT_BYTES // 10**6} MB"

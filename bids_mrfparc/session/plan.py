@@ -9,12 +9,14 @@ from pathlib import Path
 
 from bids_mrfparc.dataset.conditions import Condition, read_conditions
 from bids_mrfparc.dataset.index import Index
-from bids_mrfparc.dataset.runs import Run, find_runs, is_rest, open_run
+from bids_mrfparc.dataset.runs import Run, is_rest, open_run
+from bids_mrfparc.dataset.series import find_runs
+from bids_mrfparc.dataset.timing import UnusableRun
 from bids_mrfparc.errors import refusal
-from bids_mrfparc.formats.names import Entities, File
+from bids_mrfparc.formats.names import Entities, File, join_entities
 from bids_mrfparc.formats.surfaces import MESHES
-from bids_mrfparc.notes import Note, collect_notes
-from bids_mrfparc.settings import Settings
+from bids_mrfparc.notes import Note, collect_notes, warnings_in
+from bids_mrfparc.settings import Denoising, Settings
 from bids_mrfparc.spaces.atlas import Atlas
 from bids_mrfparc.spaces.domain import Domain, domain_of
 from bids_mrfparc.spaces.mesh import Mesh
@@ -27,12 +29,17 @@ from bids_mrfparc.spaces.templates import (
     reachable,
 )
 
+from .amount import count_amount
 from .anatomy import SessionAnatomy, open_anatomy
 
 log = logging.getLogger(__name__)
 
 HIGH_MEAN_FD = 0.25
 HIGH_CENSORED = 0.2
+# A longer task run may give a task map, even if it is too short for correlations.
+_SHORT_TASK_SECONDS = 120
+# File names must stay under the 255 bytes that file systems allow.
+_LONGEST_TASK_LABEL = 60
 
 # Notes an InputError and goes on, so that a dry run can list them all.
 Checking = Callable[[], AbstractContextManager[None]]
@@ -81,11 +88,11 @@ def open_sessions(
         notes += own
     for note in notes:
         log.log(note.level, "%s", note.text)
-    skipped = [note.text for note in notes if note.text.startswith("Skipped")]
+    skipped = [text for text in warnings_in(notes) if text.startswith("Skipped")]
     if files and not sessions and skipped:
         raise refusal(
             "no run is left to analyse.",
-            "Raise --fd-thresh, or lower --dummy-scans, if the runs are still worth using.",
+            "Add a run. Censored ones can be kept by a higher --fd-thresh or lower --dummy-scans.",
             skipped=skipped,
         )
     return sessions
@@ -105,8 +112,11 @@ def _open_session(
     runs = []
     for file in files:
         with checking():
-            runs.append(open_run(file, index, settings.denoising))
-    runs = [run for run in runs if _worth_using(run)]
+            try:
+                runs.append(open_run(file, index, settings.denoising))
+            except UnusableRun as reason:
+                log.warning("Skipped %s: %s", join_entities(file.acquisition), reason)
+    runs = _without_short([run for run in runs if _still_enough(run)], settings.denoising)
     anatomy = open_anatomy(index, files[0], settings.lesion)
     if not runs:
         return None
@@ -129,9 +139,8 @@ def _open_session(
 
 def finest(runs: list[Run]) -> tuple[Run, Domain]:
     """The first of the runs with the smallest voxels, and its grid or mesh."""
-    return min(
-        ((run, domain_of(run.image)) for run in runs), key=lambda pair: round(pair[1].voxel_ml, 6)
-    )
+    run = min(runs, key=lambda run: round(domain_of(run.image).voxel_ml, 6))
+    return run, domain_of(run.image)
 
 
 def source_entities(runs: list[Run], per_run: bool) -> Entities:
@@ -141,35 +150,51 @@ def source_entities(runs: list[Run], per_run: bool) -> Entities:
     if not per_run:
         source = first.pick("sub", "ses")
         tasks = sorted({run.task for run in runs})
-        # File names must stay under the 255 bytes that file systems allow.
-        source["task"] = (
-            "+".join(tasks) if len("+".join(tasks)) <= 60 else f"{tasks[0]}+{len(tasks) - 1}more"
-        )
+        source["task"] = "+".join(tasks)
+        if len(source["task"]) > _LONGEST_TASK_LABEL:
+            source["task"] = f"{tasks[0]}+{len(tasks) - 1}more"
     return source | first.pick("space")
 
 
-def _worth_using(run: Run) -> bool:
-    keep, fd = run.confounds.keep[run.confounds.n_dummy :], run.confounds.fd
+def _still_enough(run: Run) -> bool:
+    """Whether the head kept still for most of the run. Warns of high motion."""
+    confounds = run.confounds
+    keep = confounds.keep[confounds.n_dummy :]
     if len(keep) < 3 or keep.mean() < 0.5:
-        dropped, total = (~run.confounds.keep).sum(), len(run.confounds.keep)
-        log.warning(
-            "Skipped %s: %d of its %d volumes are censored or dummy scans.",
-            run.name,
-            dropped,
-            total,
-        )
+        text = "Skipped %s: %d of its %d volumes are censored or dummy scans."
+        log.warning(text, run.name, (~confounds.keep).sum(), len(confounds.keep))
         return False
-    if fd is not None and (
-        (mean := fd[run.confounds.n_dummy :].mean()) > HIGH_MEAN_FD
-        or 1 - keep.mean() > HIGH_CENSORED
-    ):
-        text = "High motion in %s: the head moved %.2f mm a volume on average, and %.0f%% of volumes were censored."
-        log.warning(text, run.name, mean, 100 * (1 - keep.mean()))
+    if confounds.fd is not None:
+        mean_fd, censored = confounds.fd[confounds.n_dummy :].mean(), 1 - keep.mean()
+        if mean_fd > HIGH_MEAN_FD or censored > HIGH_CENSORED:
+            log.warning(
+                "High motion in %s: the head moved %.2f mm a volume on average, "
+                "and %.0f%% of volumes were censored.",
+                run.name,
+                mean_fd,
+                100 * censored,
+            )
     return True
+
+
+def _without_short(runs: list[Run], options: Denoising) -> list[Run]:
+    """Leave out the runs of which denoising would leave nothing, if there are better ones."""
+    amounts = [count_amount([run], options) for run in runs]
+    if not any(dof for _, dof in amounts):
+        return runs
+    kept = []
+    for run, (seconds, dof) in zip(runs, amounts, strict=True):
+        if dof == 0 and (is_rest(run.bold) or seconds < _SHORT_TASK_SECONDS):
+            text = "Skipped %s: its %.0f s leave no degree of freedom after denoising."
+            log.warning(text, run.name, seconds)
+        else:
+            kept.append(run)
+    return kept
 
 
 def _tasks(runs: list[Run], settings: Settings) -> list[tuple[Run, list[Condition]]]:
     tasks = []
+    spelling: dict[str, str] = {}  # One run's Finger is another's finger.
     for run in runs:
         if run.events is None:
             if not is_rest(run.bold) and not run.events_fault:
@@ -178,19 +203,18 @@ def _tasks(runs: list[Run], settings: Settings) -> list[tuple[Run, list[Conditio
                 )
             continue
         conditions = read_conditions(run.events.conditions, run.task, settings.task_networks)
-        readings = "; ".join(f"{condition.trial_type!r} as {condition}" for condition in conditions)
-        log.log(
-            logging.INFO if readings else logging.WARNING,
-            "%s: read %s.",
-            run.name,
-            readings or "no events",
-        )
+        conditions = [
+            replace(condition, name=spelling.setdefault(condition.name.casefold(), condition.name))
+            for condition in conditions
+        ]
+        if conditions:
+            readings = [f"{condition.trial_type!r} as {condition}" for condition in conditions]
+            log.info("%s: read %s.", run.name, "; ".join(readings))
+        else:
+            log.warning("%s: read no events.", run.name)
         tasks.append((run, conditions))
-    seen = {
-        name.lower()
-        for run, conditions in tasks
-        for name in [run.task, *(c.trial_type for c in conditions)]
-    }
+    seen = {run.task.lower() for run, _ in tasks}
+    seen |= {condition.trial_type.lower() for _, found in tasks for condition in found}
     for name in settings.task_networks:
         if name.lower() not in seen:
             log.warning("--task-networks names %r, which has no events in this session.", name)

@@ -2,6 +2,7 @@ import shutil
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 from bids_mrfparc.settings import STRATEGIES
@@ -75,6 +76,26 @@ def test_a_gap_in_a_used_column_is_refused_but_not_in_another(study):
     assert not study.plan().faults
     path = change_table(study, trans_x=gap)
     study.run().refused("'trans_x' has no value on line 11", path)
+
+
+def test_the_empty_csf_column_of_small_ventricles_is_computed_instead(study):
+    change_table(study, white_matter=noise("a", 1)["a_comp_cor_00"], csf=np.nan)
+    flags = "--denoise", "36p", "--bandpass", 0.01, 0
+    confounds = study.job(*flags).runs[0].confounds
+    assert "csf" in confounds.to_compute
+    assert "white_matter" in confounds.regressors
+    assert "only n/a in the column csf" in messages(study.plan(*flags))
+
+
+def test_components_of_unknown_masks_are_told(study):
+    change_table(study, **noise("a", 12))
+    assert "No sidecar gives the masks" in messages(study.plan())
+
+
+def test_the_columns_of_fmriprep_1_1_are_called_too_old(study):
+    old = dict.fromkeys(["CSF", "FramewiseDisplacement", "aCompCor00", "X", "RotX"], 0.1)
+    path = write(study.one("*confounds*.tsv"), pd.DataFrame(old, range(N_VOLUMES)))
+    study.run().refused("too old", path)
 
 
 def test_a_table_of_another_length_is_refused_with_both_numbers(study):

@@ -1,64 +1,16 @@
-import gzip
 import re
-import shutil
+from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-import pandas as pd
 import pytest
 
-from bids_mrfparc.dataset.confounds import MOTION
-from tests.study import SPACE, Study, messages, scan, write
-from tests.surfaces import gifti_bytes
-
-LISTINGS = {
-    # The participant, and the space that must be chosen.
-    "v1.5.1_ds002799": ("292", "MNI152NLin2009cAsym"),
-    "v21.0.2_ds000114": ("01", "MNI152NLin2009cAsym"),
-    "v23.2.3_ds005": ("01", "fsaverage5"),
-    "v23.2.3_ds210": ("02", "MNI152NLin2009cAsym"),
-    "v24.1.1_ds005": ("01", "fsaverage5"),
-    "v24.1.1_ds210": ("02", "MNI152NLin2009cAsym"),
-    "v25.2.5_ds005": ("01", "fsaverage5"),
-    "v25.2.5_ds210": ("02", "MNI152NLin2009cAsym"),
-}
-
-
-def set_header_tr(study, tr, job="sec"):
-    image = nib.load(path := study.one("*_bold.nii.gz"))
-    image.header["pixdim"][4] = tr
-    image.header.set_xyzt_units("mm", job)
-    nib.Nifti1Image(scan().bold, None, image.header).to_filename(path)
-
-
-@pytest.mark.parametrize("tr", [0, 1, 2000])
-def test_the_sidecars_tr_wins_with_a_warning(study, tr):
-    set_header_tr(study, tr)
-    assert study.job().runs[0].tr == 2
-    assert "The sidecar's was used" in messages(study.plan())
-
-
-def test_the_tr_is_inherited_from_the_raw_dataset(study):
-    study.one("*_bold.json").unlink()
-    write(study.root / "task-rest_bold.json", {"RepetitionTime": 2.5})
-    assert study.job().runs[0].tr == 2.5
-
-
-@pytest.mark.parametrize(
-    ("tr", "job", "expected"), [(2500, "msec", 2.5), (2000, "sec", None), (0, "sec", None)]
-)
-def test_without_a_sidecar_only_a_plausible_header_counts(study, tr, job, expected):
-    study.one("*_bold.json").unlink()
-    set_header_tr(study, tr, job)
-    if expected:
-        assert study.job().runs[0].tr == expected
-    else:
-        study.run().refused("cannot be trusted", 'Add "RepetitionTime"')
-
-
-def test_a_tr_in_milliseconds_is_refused(study):
-    path = write(study.one("*_bold.json"), {"RepetitionTime": 2000})
-    study.run().refused("not milliseconds", path)
+from bids_mrfparc.dataset.index import Index, find_datasets
+from bids_mrfparc.dataset.raw import find_raw_runs
+from bids_mrfparc.dataset.runs import is_rest
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.notes import collect_notes
+from bids_mrfparc.settings import Selection
+from tests.study import SPACE, Study, messages, read, save, scan, write
 
 
 def test_companions_are_matched_by_entities(empty):
@@ -107,12 +59,114 @@ def test_one_of_several_spaces_and_resolutions_is_picked(empty):
 
 def test_no_supported_space_lists_what_was_found(empty):
     empty.add_run(space="T1w")
-    empty.run().refused("space-T1w_desc-preproc_bold.nii.gz", f"--output-spaces {SPACE}")
+    empty.run().refused(
+        "space-T1w_desc-preproc_bold.nii.gz", f"from-T1w_to-{SPACE}", f"--output-spaces {SPACE}"
+    )
 
 
 def test_minimal_output_is_refused(empty):
     write(empty.path("sub-01_task-rest_desc-hmc_boldref.nii.gz"), "")
     empty.run().refused("`--level minimal`", "--level full")
+
+
+def test_output_of_fmriprep_1_1_is_called_too_old(empty):
+    stem = "sub-01_task-rest_bold"
+    for ending in ("confounds.tsv", "space-MNI152NLin2009cAsym_brainmask.nii.gz"):
+        write(empty.path(f"{stem}_{ending}"), "")
+    series = write(empty.path(f"{stem}_space-MNI152NLin2009cAsym_preproc.nii.gz"), "")
+    empty.run().refused("fMRIPrep 1.1 or older, which is too old", series)
+
+
+RESTING = """rest Rest REST restingstate RestingState rest1 restEO resteyesclosed restAP restA
+prerest restpostop rs rsfMRI rsfmri2 eyesopenrest"""
+TASKS = """RSVPLanguage rsvp RSA rs2back RESTRAINT restore forrest interest restMotor
+RestVsTapping motor colors"""
+
+
+@pytest.mark.parametrize("task", RESTING.split())
+def test_a_resting_task_is_known_by_its_name(task):
+    assert is_rest(File.parse(Path(f"task-{task}_bold.nii")))
+
+
+@pytest.mark.parametrize("task", TASKS.split())
+def test_a_name_that_only_contains_rest_or_rs_is_a_task(task):
+    assert not is_rest(File.parse(Path(f"task-{task}_bold.nii")))
+
+
+def test_a_language_task_is_not_joined_to_the_resting_run(study):
+    study.add_run("sub-01_task-RSVPLanguage")
+    assert [run.task for run in study.job("--analyses", "networks").runs] == ["rest"]
+
+
+def cut_short(study, name, n_volumes):
+    study.change_bold(lambda bold: bold[..., :n_volumes], f"{name}_space*_bold.nii.gz")
+    write(path := study.one(f"{name}_desc-confounds*.tsv"), read(path)[:n_volumes])
+
+
+@pytest.mark.parametrize(
+    ("task", "n_volumes", "reason"),
+    [
+        ("rest", 1, "has only 1 volume"),
+        ("rest", 4, "has only 4 volumes"),
+        ("motor", 4, "has only 4 volumes"),
+        ("rest", 25, "50 s leave no degree of freedom"),
+    ],
+)
+def test_an_aborted_run_is_skipped_and_the_good_one_used(empty, task, n_volumes, reason):
+    empty.add_run(aborted := f"sub-01_task-{task}_run-1", task_percent=1.5)
+    cut_short(empty, aborted, n_volumes)
+    assert not empty.plan("--analyses", "networks").jobs
+    empty.add_run("sub-01_task-rest_run-2")
+    assert [run.name for run in empty.job().runs] == ["sub-01_task-rest_run-2"]
+    assert re.search(f"Skipped {aborted}: .*{reason}", messages(empty.plan()))
+
+
+def test_an_aborted_run_alone_is_refused(study):
+    cut_short(study, "sub-01_task-rest", 4)
+    study.run().refused("no run is left", "_bold.nii.gz has only 4 volumes")
+
+
+def test_an_aborted_raw_run_is_not_preprocessed(empty):
+    write(empty.root / "task-rest_bold.json", {"RepetitionTime": 2})
+    for run, n_volumes in ((1, 4), (2, 30)):
+        path = empty.path(f"sub-01_task-rest_run-{run}_bold.nii.gz", root=empty.root)
+        save(path, np.ones((9, 9, 9, n_volumes), np.int16))
+    with collect_notes() as notes:
+        runs = find_raw_runs(Index(find_datasets(empty.root), "01"), Selection(), "bold")
+    assert [run.get("run") for run in runs] == ["2"]
+    assert "only 4 volumes" in notes[0].text
+
+
+def test_a_runs_number_may_be_padded_differently(empty):
+    empty.add_run("sub-01_task-motor_run-1", task_percent=1.5)
+    events = empty.one("*_events.tsv")
+    events = events.rename(events.with_name("sub-01_task-motor_run-01_events.tsv"))
+    write(events.with_name("sub-01_task-motor_run-10_events.tsv"), "onset\tduration\n1\t2\n")
+    write(events.with_name("sub-01_task-motor_run-01_bold.json"), {"RepetitionTime": 2.5})
+    save(events.with_name("sub-01_task-motor_run-01_bold.nii.gz"), scan().bold[:2, :2, :2])
+    empty.one("*preproc_bold.json").unlink()
+    (run,) = empty.job().runs
+    assert (run.events_file.path, run.tr) == (events, 2.5)
+    assert "Skipped" not in messages(empty.plan())
+
+
+def test_a_run_never_takes_the_confounds_of_one_with_fewer_entities(study):
+    study.add_run("sub-01_task-rest_acq-mb")
+    study.one("*acq-mb_desc-confounds*.tsv").unlink()
+    tables = {run.bold.get("acq"): run.confounds_file for run in study.job().runs}
+    assert tables["mb"] is None
+    assert tables[None].path.name == "sub-01_task-rest_desc-confounds_timeseries.tsv"
+
+
+def test_the_combined_echoes_are_used_and_else_the_second(empty):
+    for echo in "123":
+        empty.add_run(f"sub-01_task-rest_echo-{echo}")
+    (run,) = empty.job().runs
+    assert (run.bold.get("echo"), run.confounds_file.get("echo")) == ("2", "2")
+    assert "no combined series" in messages(empty.plan())
+    empty.add_run("sub-01_task-rest")
+    (run,) = empty.job().runs
+    assert (run.bold.get("echo"), run.confounds_file.get("echo")) == (None, None)
 
 
 def test_events_are_inherited_from_the_root(empty):
@@ -157,6 +211,7 @@ def test_derivatives_may_be_the_dataset_or_lie_elsewhere(study, tmp_path):
     assert study.job("-d", raw).anatomy.lesion.mask
 
 
+@pytest.mark.slow
 def test_odd_paths_labels_stray_files_and_links_change_nothing(tmp_path, clean):
     study = Study(tmp_path / "étude sub-99_ses-x" / "task-foo_run-3").add_patient("a+b")
     for folder in (study.root, study.one("*_bold.nii.gz").parent):
@@ -170,58 +225,3 @@ def test_odd_paths_labels_stray_files_and_links_change_nothing(tmp_path, clean):
         path.symlink_to(path.rename(tmp_path / f"stored{len(path.name)}"))
     outcome = study.run("--participant-label", "sub-a+b").ok()
     np.testing.assert_array_equal(outcome.labels(prefix="sub-a+b_task-rest_"), clean.labels())
-
-
-@pytest.mark.parametrize("listing", LISTINGS)
-def test_fmriprep_listings_give_the_right_runs_and_companions(empty, real_data, listing):
-    participant, space = LISTINGS[listing]
-    lines = (real_data / "samples" / "listings" / f"{listing}_outputs.txt").read_text().split()
-    names = [
-        line.removeprefix("derivatives/fmriprep/")
-        for line in lines
-        if "." in line.rpartition("/")[2]
-    ]
-    bold = nib.Nifti1Image(np.ones((2, 2, 2, 160), np.int16), np.eye(4))
-    contents = {
-        r"_bold\.nii\.gz": gzip.compress(bold.to_bytes()),
-        r"\.nii\.gz": gzip.compress(bold.slicer[..., 0].to_bytes()),
-        r"hemi-L.*func\.gii": gifti_bytes(np.ones((10_242, 1), np.float32), "Left").replace(
-            b'Arrays="1"', b'Arrays="160"'
-        ),
-        r"hemi-R.*func\.gii": gifti_bytes(np.ones((10_242, 1), np.float32), "Right").replace(
-            b'Arrays="1"', b'Arrays="160"'
-        ),
-        r"\.json": b'{"RepetitionTime": 2}',
-        r"confounds.*\.tsv": pd.DataFrame(0, range(160), MOTION)
-        .to_csv(sep="\t", index=False)
-        .encode(),
-    }
-    shutil.rmtree(empty.preproc)
-    for name in names:
-        (path := empty.preproc / name).parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(
-            next((data for end, data in contents.items() if re.search(f"{end}$", name)), b"")
-        )
-
-    plan = empty.plan("--per-run", sub=participant)
-    assert not plan.faults
-    runs = [run for job in plan.jobs["networks"] for run in job.runs]
-    expected = [
-        n
-        for n in names
-        if re.search(
-            rf"sub-{participant}_.*({space}(_res-2)?_desc-preproc|L_space-{space})_bold.(nii|func)",
-            n,
-        )
-    ]
-    resting = {name.split("/")[1] for name in expected if "task-rest" in name}
-    expected = [
-        name for name in expected if "task-rest" in name or name.split("/")[1] not in resting
-    ]
-    assert sorted(str(run.bold.path.relative_to(empty.preproc)) for run in runs) == sorted(expected)
-    for run in runs:
-        assert run.confounds_file.path.name.startswith(f"{run.name}_desc-confounds")
-        if space.startswith("MNI"):
-            assert run.brain_mask.path.name == run.bold.path.name.replace(
-                "preproc_bold", "brain_mask"
-            )

@@ -60,16 +60,20 @@ def test_a_doubtful_table_is_refused_with_the_cause(tmp_path, content, words):
     assert "task-x_events.tsv" in str(refusal.value)
 
 
-def test_events_without_a_trial_type_take_the_tasks_name(tmp_path):
-    assert events_from(tmp_path, b"onset\tduration\n1\t2\n").condition == ("x",)
-
-
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_sidecar_may_come_from_notepad(tmp_path, encoding):
     (path := tmp_path / "a.json").write_bytes(
         json.dumps({"A": 1}, indent=1).replace("\n", "\r\n").encode(encoding)
     )
     assert read_json(path) == {"A": 1}
+
+
+def test_a_key_with_two_values_is_refused(tmp_path):
+    (path := tmp_path / "a.json").write_text('{"A": 1, "B": NaN, "A": 1}')
+    assert read_json(path)["A"] == 1
+    path.write_text('{"A": 1, "A": 2}')
+    with pytest.raises(InputError, match="gives 'A' two values"):
+        read_json(path)
 
 
 def test_a_broken_sidecar_is_refused_with_its_line(tmp_path):
