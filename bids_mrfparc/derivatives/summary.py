@@ -58,6 +58,7 @@ class Area:
     certainty: Certainty
     reason: str  # for the certainty, in a few words: "strong response"
     hemisphere: Hemisphere | None = None  # the only one that it speaks for
+    holds_hand_and_face: bool = False  # so that only their height tells them apart
 
 
 @dataclass(frozen=True)

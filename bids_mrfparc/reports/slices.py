@@ -5,41 +5,49 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.derivatives.areas import COLORS
+from bids_mrfparc.spaces.grid import Volume, bounding_box
 
-LESION_COLOR = "#00e5ff"
+from .panels import Panel, panel_row
+
+LESION_COLOR = COLORS["lesion"]
 MOTOR_CUTS_MM = (56.0, 30.0)  # The levels of the hand and the tongue areas.
-_EXTENT_MM = ((-80, 80), (-114, 82), (-62, 88))
+_EXTENT_MM = ((-80, 80), (-114, 82), (-68, 88))
 _PIXEL_MM = 2 / 3
 _WIDEN_MM = 3.0
 
 
 class Cut(NamedTuple):
-    axis: int  # 1 coronal, 2 axial. Sagittal slices have no left and right to check.
+    axis: int  # 0 sagittal, 1 coronal, 2 axial
     mm: float
     title: str = ""
 
     @property
     def axes(self) -> tuple[int, int]:
-        return 0, 3 - self.axis
+        """The world's axes that run across the picture, and up."""
+        return (1, 2) if self.axis == 0 else (0, 3 - self.axis)
 
-    def sample(self, volume: Volume, smooth: bool = False) -> np.ndarray:
+    def sample(
+        self, volume: Volume, smooth: bool = False, pixel_mm: float = _PIXEL_MM
+    ) -> np.ndarray:
         """(rows, columns) of the slice, from its bottom left."""
-        across, up = (
-            np.arange(low + _PIXEL_MM / 2, high, _PIXEL_MM)
-            for low, high in (_EXTENT_MM[a] for a in self.axes)
-        )
-        inverse = np.linalg.inv(volume.grid.affine)[:3, :, None, None]
-        position = inverse[:, 0] * across + (
-            inverse[:, self.axes[1]] * up[:, None] + inverse[:, self.axis] * self.mm + inverse[:, 3]
-        )
+        left, right, bottom, top = extent(self)
+        across, up = self.axes
+        # From (row, column, 0) to mm.
+        to_mm = np.diag([0.0, 0, 0, 1])
+        to_mm[up, 0] = to_mm[across, 1] = pixel_mm
+        to_mm[[across, up, self.axis], 3] = left + pixel_mm / 2, bottom + pixel_mm / 2, self.mm
+        shape = round((top - bottom) / pixel_mm), round((right - left) / pixel_mm), 1
         data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
-        return ndimage.map_coordinates(data, position, np.float32, order=int(smooth))
+        to_voxels = np.linalg.inv(volume.grid.affine) @ to_mm
+        return ndimage.affine_transform(
+            data, to_voxels, output_shape=shape, output=np.float32, order=int(smooth)
+        )[..., 0]
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ class Palette:
 
 
 class Widener:
-    """Widens the thin ribbon, for display. It never paints the lesion, or cortex that has no label."""
+    """Widens the thin ribbon, for display. It never paints the lesion, or unlabelled cortex."""
 
     def __init__(self, labelled: Volume, keep_empty: np.ndarray) -> None:
         distance, nearest = ndimage.distance_transform_edt(
@@ -71,12 +79,19 @@ class Widener:
         return Volume(volume.data[self._nearest] * self._shown, volume.grid)
 
 
+def deepest_point(mask: Volume) -> np.ndarray:
+    """In mm, of a mask that is not empty."""
+    box = bounding_box(mask.data)
+    depth = ndimage.distance_transform_edt(np.pad(mask.data[box], 1), mask.grid.zooms)
+    voxel = np.add(np.unravel_index(depth.argmax(), depth.shape), [part.start - 1 for part in box])
+    return mask.grid.affine[:3] @ [*voxel, 1]
+
+
 def lesion_cuts(lesion: Volume) -> list[Cut]:
     """An axial and a coronal slice through the lesion's deepest point."""
     if not lesion.data.any():
         return []
-    deepest = ndimage.distance_transform_edt(lesion.data, lesion.grid.zooms).argmax()
-    point = lesion.grid.coordinates(np.array([deepest]))[0]
+    point = deepest_point(lesion)
     return [Cut(axis, point[axis], "lesion") for axis in (2, 1)]
 
 
@@ -87,66 +102,46 @@ def motor_cuts() -> list[Cut]:
 
 def slice_row(
     cuts: Sequence[Cut], titles: Sequence[str], background: Volume, lesion: Volume | None
-) -> tuple[Figure, list[Axes]]:
-    """A row of slices of `background`, ready for overlays, with the lesion outlined on top."""
-    height = max(np.ptp(_EXTENT_MM[cut.axes[1]]) for cut in cuts) / np.ptp(_EXTENT_MM[0])
-    width = max(1.7, 6.4 / len(cuts)) if len(cuts) > 2 else 2.6
-    figure = Figure((width * len(cuts), width * height + 0.5), facecolor="black")
-    margin = 0.25 / figure.get_figheight()
-    figure.subplots_adjust(0, margin, 1, 1 - margin, wspace=0.01)
-    axes = list(figure.subplots(1, len(cuts), squeeze=False)[0])
-    for ax, cut, title in zip(axes, cuts, titles, strict=True):
-        overlay(ax, cut, cut.sample(background, smooth=True), cmap="gray", vmin=0, vmax=255)
-        if lesion is not None and (inside := cut.sample(lesion)).any():
-            for color, line in (("black", 2.4), (LESION_COLOR, 1.2)):
-                ax.contour(
-                    inside,
-                    [0.5],
-                    colors=color,
-                    linewidths=line,
-                    extent=extent(cut),
-                    origin="lower",
-                    zorder=5,
-                )
-        ax.set_axis_off()
-        ax.set_title(
-            title, color="white", fontsize=11, pad=3, y=1
-        )  # A fixed y spares a layout pass.
-        for side, x, align in (("L", 0.03, "left"), ("R", 0.97, "right")):
-            ax.text(
-                x,
-                0.97,
-                side,
-                transform=ax.transAxes,
-                ha=align,
-                va="top",
-                fontweight="bold",
-                zorder=6,
-                color="white",
-            )
-        where = f"{'xyz'[cut.axis]} = {cut.mm:.0f}" + f", {cut.title}" * bool(cut.title)
-        ax.text(
-            0.5,
-            -0.01,
-            where,
-            transform=ax.transAxes,
-            ha="center",
-            va="top",
-            color="#ccc",
-            fontsize=9,
-        )
-    return figure, axes
+) -> tuple[Figure, list[Any]]:
+    """Axial or coronal slices of `background` (0 to 255), with the lesion outlined."""
+    inches = max(1.7, 6.4 / len(cuts)) if len(cuts) > 2 else 2.6
+    figure, panels = panel_row([extent(cut) for cut in cuts], _PIXEL_MM, inches)
+    grey = {cut: np.clip(cut.sample(background, smooth=True), 0, 255) for cut in set(cuts)}
+    inside = {cut: cut.sample(lesion) for cut in set(cuts)} if lesion else {}
+    for panel, cut, title in zip(panels, cuts, titles, strict=True):
+        panel.pixels[...] = grey[cut][..., None]
+        if cut in inside:
+            panel.outline(inside[cut], {"black": 2.4, LESION_COLOR: 1.2})
+        panel.set_title(title)
+        panel.mark_sides("L", "R")
+        where = f"{'xyz'[cut.axis]} = {cut.mm:.0f}"
+        panel.set_footer(f"{where}, {cut.title}" if cut.title else where)
+    return figure, panels
 
 
-def overlay(ax: Axes, cut: Cut, image: np.ndarray, **options: Any) -> Any:
-    return ax.imshow(
-        image,
-        origin="lower",
-        extent=extent(cut),
-        interpolation="nearest",
-        interpolation_stage="data",
-        **options,
-    )
+def overlay(
+    panel: Panel,
+    cut: Cut,
+    image: np.ndarray,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    alpha: float = 1.0,
+) -> ScalarMappable:
+    """Paint what `cut.sample` gave: values, masked where they are not shown, or RGBA colours.
+
+    Returns the scale, for a colour bar.
+    """
+    scale = ScalarMappable(Normalize(vmin, vmax), cmap)
+    if image.ndim == 3:
+        shown = image[..., 3] > 0
+        rgba = image[shown]
+    else:
+        shown = ~np.ma.getmaskarray(image) & np.isfinite(np.ma.getdata(image))
+        rgba = scale.to_rgba(np.ma.getdata(image)[shown])
+    opacity = alpha * rgba[:, 3:]
+    panel.pixels[shown] = 255 * rgba[:, :3] * opacity + panel.pixels[shown] * (1 - opacity)
+    return scale
 
 
 def add_colorbar(figure: Figure, shown: Any, label: str) -> None:
@@ -173,4 +168,5 @@ def compare(
 
 
 def extent(cut: Cut) -> tuple[float, float, float, float]:
-    return *_EXTENT_MM[0], *_EXTENT_MM[cut.axes[1]]
+    """Left, right, bottom and top, in mm."""
+    return *_EXTENT_MM[cut.axes[0]], *_EXTENT_MM[cut.axes[1]]

@@ -1,4 +1,4 @@
-"""Labels on the inflated fsLR surface. Each view is rasterised once, and then only recoloured."""
+"""Labels on the inflated fsLR surface. Each view is rasterised once, then only recoloured."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -6,12 +6,13 @@ from functools import cache
 import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from bids_mrfparc.spaces.mesh import bundled_surfaces
 
 from .slices import LESION_COLOR
 
-_WIDTH = 300
+_WIDTH = 280
 _STEPS = 6
 # The title, the hemisphere, and the side from which it is seen.
 _VIEWS = (("L lateral", 0, -1), ("R lateral", 1, 1), ("L medial", 0, 1), ("R medial", 1, -1))
@@ -30,18 +31,17 @@ def surface_views(title: str, rgba: np.ndarray, lesion: np.ndarray) -> Figure:
     colors = rgba[:, :3] * rgba[:, 3:] + _UNLABELLED * (1 - rgba[:, 3:])
     colors[lesion] = 0.25
     figure = Figure((5.4, 4.4))
-    figure.subplots_adjust(0.02, 0.07, 0.98, 0.92, wspace=0.04, hspace=0.16)
     figure.suptitle(title, y=0.99, fontweight="bold", fontsize=13)
-    for ax, view in zip(figure.subplots(2, 2).flat, _views(), strict=True):
+    for i, view in enumerate(_views()):
         on_brain = view.vertex >= 0
-        ax.imshow(
-            np.where(on_brain[..., None], colors[view.vertex] * view.light[..., None], 1),
-            origin="lower",
-        )
-        if (inside := lesion[view.vertex] & on_brain).any():
-            ax.contour(inside, [0.5], colors=[to_rgb(LESION_COLOR)], linewidths=1.2)
-        ax.text(0.5, -0.02, view.title, transform=ax.transAxes, ha="center", va="top", fontsize=11)
-        ax.set_axis_off()
+        image = np.where(on_brain[..., None], colors[view.vertex] * view.light[..., None], 1)
+        inside = lesion[view.vertex] & on_brain
+        image[inside & ~ndimage.binary_erosion(inside, iterations=2)] = to_rgb(LESION_COLOR)
+        # The views are pasted pixel for pixel, since axes would take several times as long.
+        across, up = (0.25, 0.75)[i % 2], (0.52, 0.06)[i // 2]
+        left, bottom = across * figure.bbox.width - _WIDTH / 2, up * figure.bbox.height
+        figure.figimage((255 * image).astype(np.uint8), round(left), round(bottom), origin="lower")
+        figure.text(across, up - 0.005, view.title, ha="center", va="top", fontsize=11)
     return figure
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from bids_mrfparc.derivatives.records import Record
+    from bids_mrfparc.derivatives.summary import Area, Limit
     from bids_mrfparc.engine.graph import Step
     from bids_mrfparc.formats.names import File
     from bids_mrfparc.group.cohort import StoredResult
@@ -63,6 +64,16 @@ class Combo(Analysis):
         from .group import summarise_combo
 
         return summarise_combo(results)
+
+    def areas(self, record: Record) -> list[Area]:
+        from .summary import areas
+
+        return areas(record)
+
+    def limits(self, record: Record) -> list[Limit]:
+        from .summary import limits
+
+        return limits(record)
 
     def report(self, record: Record) -> Section:
         from .report import participant_section

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from bids_mrfparc.dataset.index import Index
     from bids_mrfparc.derivatives.records import Record
+    from bids_mrfparc.derivatives.summary import Limit
     from bids_mrfparc.engine.graph import Step
     from bids_mrfparc.formats.names import File
     from bids_mrfparc.group.cohort import StoredResult
@@ -71,6 +72,11 @@ class Cvr(Analysis):
         from .group import summarise_cvr
 
         return summarise_cvr(results)
+
+    def limits(self, record: Record) -> list[Limit]:
+        from .summary import limits
+
+        return limits(record)
 
     def report(self, record: Record) -> Section:
         from .report import participant_section

@@ -1,0 +1,59 @@
+"""The motor tasks' part of the summary: hand, face and foot, where the task map is significant."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.derivatives.summary import (
+    Area,
+    AreaName,
+    Certainty,
+    Evidence,
+    Limit,
+    Maps,
+    significant,
+)
+from bids_mrfparc.spaces.grid import Volume
+
+from .methods.combo import ROBUST
+
+_AREA_OF_PART: dict[str, AreaName] = {"hand": "hand", "tongue": "face", "foot": "foot"}
+_THRESHOLD = 3.0  # -log10 p
+
+
+def areas(record: Record) -> list[Area]:
+    """From the task map, since the combo map also shows a side that the task did not move."""
+    return [
+        Area(
+            _AREA_OF_PART[facts["Part"]],
+            Evidence.TASK,
+            partial(_response, record.file("statmap", contrast=label, desc="task")),
+            *_certainty(facts),
+            hemisphere=facts["ExpectedHemisphere"],
+        )
+        for label, facts in record["Contrasts"].items()
+        if facts["Part"] in _AREA_OF_PART and not facts["NoBetterThanNoise"]
+    ]
+
+
+def limits(record: Record) -> list[Limit]:
+    parts = {
+        facts["Part"]
+        for facts in record["Contrasts"].values()
+        if facts["Part"] in _AREA_OF_PART and facts["NoBetterThanNoise"]
+    }
+    if not parts:
+        return []
+    text = f"A task gave no clear response and was not used ({', '.join(sorted(parts))})."
+    return [Limit("Data", text, True)]
+
+
+def _response(stem: Path, maps: Maps) -> Volume:
+    return significant(maps.read(stem), _THRESHOLD)
+
+
+def _certainty(facts: dict[str, Any]) -> tuple[Certainty, str]:
+    if facts["Robustness"] >= ROBUST:
+        return Certainty.HIGH, "strong response"
+    return Certainty.MODERATE, "weak response"

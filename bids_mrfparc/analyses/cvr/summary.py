@@ -1,0 +1,23 @@
+"""Vasoreactivity's part of the summary: where BOLD may miss function."""
+
+import numpy as np
+
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.derivatives.summary import Limit
+from bids_mrfparc.spaces.domain import as_volume
+
+from .tables import read_uncoupled
+
+# Noise alone puts 1 or 2% of healthy grey matter in the mask.
+_NOTABLE_SHARE = 0.05
+
+
+def limits(record: Record) -> list[Limit]:
+    product = read_uncoupled(record)
+    measured = as_volume(product.measured)
+    measured_ml = np.count_nonzero(measured.data) * measured.grid.voxel_ml
+    uncoupled_ml = record["UncoupledVolumeMl"]
+    if not measured_ml:
+        return [Limit("Vessels", "The CO2 scan was too noisy to judge them.", True)]
+    text = f"No response to CO2 in {uncoupled_ml:.0f} of the {measured_ml:.0f} ml measured."
+    return [Limit("Vessels", text, uncoupled_ml >= _NOTABLE_SHARE * measured_ml, product.mask)]

@@ -1,0 +1,99 @@
+"""The networks' part of the summary: hand, face and vision, found by the networks' names."""
+
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bids_mrfparc.derivatives.maps import Legend
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.derivatives.summary import (
+    Area,
+    AreaName,
+    Certainty,
+    Evidence,
+    Limit,
+    Maps,
+    NetworkLabels,
+)
+from bids_mrfparc.derivatives.tables import read_frame
+from bids_mrfparc.methods.fit import MAX_DENSE_NETWORKS
+from bids_mrfparc.spaces.grid import Volume
+
+from .tables import main_method
+
+_UPPER_STRIP, _LOWER_STRIP = re.compile("SomMotA"), re.compile("SomMotB")
+_VISUAL = re.compile(r"(?<![a-z])vis(ual|cent|peri|[a-c])?(?![a-z])", re.IGNORECASE)
+_STABLE_DICE = 0.6
+_ENOUGH_COVERAGE = 0.8
+
+
+def areas(record: Record) -> list[Area]:
+    """None for an atlas whose names do not say which networks are motor or visual."""
+    table = _table(record)
+    motor = table["index"].isin(record["Atlas"]["MotorNetworks"])
+    upper, lower, visual = (
+        table["name"].map(lambda name, pattern=pattern: bool(pattern.search(str(name))))
+        for pattern in (_UPPER_STRIP, _LOWER_STRIP, _VISUAL)
+    )
+    is_divided = bool(upper.any() and lower.any())
+    members: dict[AreaName, pd.Series] = {
+        "hand": upper if is_divided else motor,
+        "face": lower if is_divided else motor,
+        "vision": visual,
+    }
+    evidence = Evidence.ATLAS if main_method(record) == "atlas" else Evidence.REST
+    return [
+        Area(
+            name,
+            evidence,
+            partial(_probability, record, table["index"].to_numpy(), chosen.to_numpy()),
+            *_certainty(table[chosen], evidence),
+            holds_hand_and_face=name != "vision" and not is_divided,
+        )
+        for name, chosen in members.items()
+        if chosen.any()
+    ]
+
+
+def network_labels(record: Record) -> NetworkLabels:
+    table = _table(record)
+    names = [str(name) for name in table["name"]]
+    legend = Legend(table["index"].tolist(), names, table["color"].tolist())
+    return NetworkLabels(record.file("dseg", desc=main_method(record)), legend)
+
+
+def limits(record: Record) -> list[Limit]:
+    if record.content.get("TaskRunsStoodIn"):
+        return [Limit("Data", "There was no resting scan, so task scans stood in for it.", False)]
+    return []
+
+
+def _table(record: Record) -> pd.DataFrame:
+    path = record.file("dseg.tsv", desc=main_method(record))
+    return read_frame(path, needed=("index", "name", "color", "coverage"))
+
+
+def _probability(record: Record, ids: np.ndarray, chosen: np.ndarray, maps: Maps) -> Volume:
+    """Of the networks that are `chosen` among `ids`. It is 0 or 1 for a method that gives none."""
+    method = main_method(record)
+    probabilities = record.file("probseg", desc=method)
+    if method == "softmrf" and len(ids) <= MAX_DENSE_NETWORKS:
+        return maps.read(probabilities, np.flatnonzero(chosen).tolist())
+    # A large atlas stores only the winning parcel's probability, which says nothing of the area's.
+    labels = maps.read(record.file("dseg", desc=method))
+    return Volume(np.isin(labels.data, ids[chosen]).astype(np.float32), labels.grid)
+
+
+def _certainty(networks: pd.DataFrame, evidence: Evidence) -> tuple[Certainty, str]:
+    """Rest alone is never more than moderately sure: a stable map can still be wrong."""
+    if evidence == Evidence.ATLAS:
+        return Certainty.LOW, "not this patient's own map"
+    if networks["coverage"].mean() < _ENOUGH_COVERAGE:
+        return Certainty.LOW, "the scan misses part of it"
+    if "split_half_dice" not in networks or networks["split_half_dice"].isna().all():
+        return Certainty.MODERATE, "halves of the scan were not compared"
+    if networks["split_half_dice"].mean() < _STABLE_DICE:
+        return Certainty.LOW, "halves of the scan disagree"
+    return Certainty.MODERATE, "halves of the scan agree"

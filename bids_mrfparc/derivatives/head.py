@@ -1,0 +1,215 @@
+"""The brain that one visit's results are shown and measured on: the T1w, or else the template."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from bids_mrfparc.formats.images import open_image
+from bids_mrfparc.spaces.domain import Map, as_volume
+from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
+from bids_mrfparc.spaces.mesh import RIBBON_MM
+from bids_mrfparc.spaces.tissue import template_tissue
+from bids_mrfparc.spaces.zones import has_zones
+
+from .backdrops import stored_backdrop, template_image
+from .maps import read_layers
+from .native import native_name
+from .records import Record
+
+# Half a voxel off the templates' own, so that no centre lies on the face of a coarser voxel.
+_TEMPLATE_GRID = Grid.of((160, 196, 160), from_matvec(np.eye(3), [-79.5, -113.5, -71.5]))
+_LATTICE_MM = 3
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The template's coordinates, (x, y, z, 3) in mm, on a lattice parallel to a head's grid."""
+
+    template_mm: np.ndarray
+    affine: np.ndarray
+
+    @classmethod
+    def linear(cls, grid: Grid, matrix: np.ndarray) -> "Warp":
+        step = np.maximum(1, np.round(_LATTICE_MM / grid.zooms)).astype(int)
+        lattice = Grid.of(tuple(np.array(grid.shape) // step + 2), grid.affine * [*step, 1])
+        points = apply_affine(matrix, lattice.coordinates()).astype(np.float32)
+        return cls(points.reshape(*lattice.shape, 3), lattice.affine)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        position = apply_affine(np.linalg.inv(self.affine), points).T
+        return np.column_stack(
+            [
+                ndimage.map_coordinates(coordinate, position, order=1, mode="nearest")
+                for coordinate in np.moveaxis(self.template_mm, 3, 0)
+            ]
+        )
+
+    def roughly(self, volume: Volume, grid: Grid) -> np.ndarray:
+        """A volume of the template on `grid`, looked up at the lattice and blended in between."""
+        values = volume.at(self.template_mm.reshape(-1, 3)).astype(np.float32)
+        values = values.reshape(self.template_mm.shape[:3])
+        mapping = np.linalg.inv(self.affine) @ grid.affine
+        for axis, size in enumerate(grid.shape):
+            position = np.arange(size) * mapping[axis, axis] + mapping[axis, 3]
+            weights = np.maximum(1 - np.abs(position - np.arange(len(values))[:, None]), 0)
+            # Each product moves the first axis to the end, so three restore the order.
+            values = np.tensordot(values, weights.astype(np.float32), (0, 0))
+        return values
+
+
+@dataclass(frozen=True)
+class Head:
+    """All arrays lie on `grid`. On the T1w, that is a box of its voxels, in its own world."""
+
+    kind: Literal["T1w", "normalised T1w", "template", "mean BOLD"]
+    grid: Grid
+    brain: np.ndarray  # 256 grey levels, and 0 outside the brain, so that it holds no face
+    lesion: np.ndarray
+    record: Record  # the result that it was stored with
+    upright: np.ndarray  # turns and scales it to lie like the template, for pictures
+    warp: Warp | None = None  # None in the template
+    warp_is_rough: bool = False  # An older folder holds only `upright`.
+
+    @cached_property
+    def rim_mm(self) -> float:
+        """Tissue this near the lesion may have been left out with it, so a gap there is no gap."""
+        lesion = stored_backdrop(self.record, ("lesion",)).get("lesion")
+        voxel = max(lesion.grid.zooms.max(), RIBBON_MM) if lesion else RIBBON_MM
+        return float(voxel + self.record["Settings"].get("lesion_dilate", 0))
+
+    @cached_property
+    def t1w_grid(self) -> Grid:
+        """The whole grid of the T1w. `Volume.on` puts an area there. Only if `kind` is "T1w"."""
+        name = next(n for n in self.record["Files"] if "_space-T1w_" in n and n.endswith(".nii.gz"))
+        image = open_image(self.record.path.with_name(Path(name).name))
+        return Grid.of(image.shape, image.affine)
+
+    def in_template(self, nodes: np.ndarray) -> np.ndarray:
+        """(n, 3) mm in the template of the voxels with these flat indices."""
+        points = self.grid.coordinates(nodes)
+        return self.warp(points) if self.warp else points
+
+    def carry(self, values: Map) -> Volume:
+        """A map of the template, in the head's space."""
+        volume = as_volume(values)
+        if self.warp is None:
+            return volume
+        # Only voxels near the map's support are looked up, which saves most of the time.
+        reach = np.ceil(2 * _LATTICE_MM / volume.grid.zooms).astype(int)
+        near = ndimage.maximum_filter(volume.data != 0, 2 * reach + 1)
+        nodes = np.flatnonzero(self.warp.roughly(Volume(near, volume.grid), self.grid))
+        return Volume(self.grid.scatter(nodes, volume.at(self.in_template(nodes))), self.grid)
+
+    def lesion_gaps(self, nodes: np.ndarray) -> np.ndarray:
+        """The mm of tissue between each of these voxels and the lesion, which must not be empty."""
+        points = self._along_axes(nodes)
+        nearest = self._rim.data[self._rim.query(points)[1]]
+        gaps = np.linalg.norm(np.maximum(np.abs(points - nearest) - self.grid.zooms, 0), axis=1)
+        return np.where(self.lesion.ravel()[nodes], 0, gaps)
+
+    @cached_property
+    def lesion_rim(self) -> np.ndarray:
+        """The lesion's outermost voxels."""
+        rim = self.lesion.copy()
+        if rim.any():
+            box = bounding_box(rim)
+            rim[box] &= ~ndimage.binary_erosion(rim[box])
+        return rim
+
+    @cached_property
+    def _rim(self) -> KDTree:
+        return KDTree(self._along_axes(np.flatnonzero(self.lesion_rim)), leafsize=64)
+
+    def _along_axes(self, nodes: np.ndarray) -> np.ndarray:
+        return np.transpose(np.unravel_index(nodes, self.grid.shape)) * self.grid.zooms
+
+
+@dataclass(frozen=True)
+class HeadMaps:
+    """One result's maps in a head's space: on the T1w, the stored copies where there are any."""
+
+    head: Head
+    record: Record
+
+    def read(self, stem: Path, volumes: Sequence[int] = (0,)) -> Volume:
+        copy = stem.with_name(native_name(stem.name))
+        is_copied = self.head.kind == "T1w" and _lies_on(self.record, self.head, copy)
+        layers = islice(read_layers(copy if is_copied else stem), max(volumes) + 1)
+        first, *others = (as_volume(layer) for i, layer in enumerate(layers) if i in volumes)
+        total = Volume(sum((other.data for other in others), first.data), first.grid)
+        return total if is_copied else self.head.carry(total)
+
+
+def read_head(records: Sequence[Record]) -> Head:
+    """From the newest of one visit's results that has a lesion and a T1w, or what there is."""
+
+    def worth(record: Record) -> tuple[bool, bool, bool, str]:
+        content = record.content
+        has_lesion, has_t1w = bool(content.get("Lesion")), "Native" in content
+        return has_lesion, has_t1w, "Runs" in content, content.get("Made", "")
+
+    record = max(records, key=worth)
+    stored = stored_backdrop(record)
+    if not has_zones(record.names.source["space"]) and "mean" in stored:
+        # Nothing says where the brain is in such a space, and a functional image holds no face.
+        mean = stored["mean"]
+        return Head("mean BOLD", mean.grid, mean.data, stored["lesion"].data, record, np.eye(4))
+    if "Native" in record.content:
+        return _on_t1w(record, stored)
+    grid = _TEMPLATE_GRID
+    lesion = stored["lesion"].on(grid) if "lesion" in stored else np.zeros(grid.shape, bool)
+    if "t1w" in stored:
+        inside = _template_brain().on(grid) | lesion
+        brain = _stripped(_interpolated(stored["t1w"], grid), inside)
+        return Head("normalised T1w", grid, brain, lesion, record, np.eye(4))
+    return Head("template", grid, template_image().on(grid), lesion, record, np.eye(4))
+
+
+def _on_t1w(record: Record, in_template: dict[str, Volume]) -> Head:
+    with np.load(record.path.with_name(Path(record["Native"]["Backdrop"]).name)) as arrays:
+        t1w, lesion = (Volume.of(arrays[name], arrays["affine"]) for name in ("t1w", "lesion"))
+        upright, is_rough = arrays["upright"], "template_mm" not in arrays
+        if is_rough:
+            warp = Warp.linear(t1w.grid, upright)
+        else:
+            warp = Warp(arrays["template_mm"].astype(np.float32), arrays["template_mm_affine"])
+    mask = np.ascontiguousarray(lesion.data, bool)
+    head = Head("T1w", t1w.grid, t1w.data, mask, record, upright, warp, is_rough)
+    if not mask.any() and "lesion" in in_template:  # It was drawn in the template.
+        mask = head.carry(in_template["lesion"]).data
+    inside = (warp.roughly(_template_brain(), t1w.grid) > 0.3) | mask
+    return replace(head, brain=_stripped(t1w.data, inside), lesion=mask)
+
+
+def _lies_on(record: Record, head: Head, copy: Path) -> bool:
+    """Whether the result has this map on the head's own T1w."""
+    names = {Path(name).name for name in record["Files"]}
+    t1w = record.content.get("Native", {}).get("T1w")
+    return f"{copy.name}.nii.gz" in names and t1w == head.record["Native"]["T1w"]
+
+
+def _template_brain() -> Volume:
+    tissue = template_tissue()
+    return Volume(tissue.data > 0, tissue.grid)
+
+
+def _interpolated(image: Volume, grid: Grid) -> np.ndarray:
+    if image.grid.zooms.max() < 1.5:
+        return image.on(grid)
+    mapping = np.linalg.inv(image.grid.affine) @ grid.affine
+    return ndimage.affine_transform(image.data, mapping, output_shape=grid.shape, order=1)
+
+
+def _stripped(image: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Without the scalp, whose fat set the grey levels, the brain can use all of them."""
+    white = np.percentile(image[inside][::7], 99.5) if inside.any() else 255
+    levels = np.clip(np.arange(256) * 240 / max(white, 1), 0, 255).astype(np.uint8)
+    return levels[image] * inside
