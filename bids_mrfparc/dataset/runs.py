@@ -19,7 +19,7 @@ from bids_mrfparc.wording import counted
 from .confounds import Confounds, read_confounds
 from .events import read_events
 from .index import Index
-from .timing import UnusableRun, repetition_time, start_time
+from .timing import UnusableRun, repetition_time, slice_span, start_time
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +55,7 @@ class Run:
     events: Events | None
     events_file: File | None
     events_fault: str | None = None  # Why the events cannot be used. Only some analyses need them.
+    slice_span: float = 0.0  # of uncorrected slice times, from the brain's bottom to its top
 
     @property
     def name(self) -> str:
@@ -139,6 +140,7 @@ def open_run(bold: File, index: Index, options: Denoising) -> Run:
         events=events,
         events_file=events_file,
         events_fault=events_fault,
+        slice_span=slice_span(stored, metadata, tr),
     )
 
 

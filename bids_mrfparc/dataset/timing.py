@@ -67,6 +67,20 @@ def start_time(bold: File, metadata: Metadata, tr: float) -> float:
     return float(times[0]) + shift
 
 
+def slice_span(bold: File, metadata: Metadata, tr: float) -> float:
+    """The most seconds by which the top of the brain may be sampled before or after its bottom.
+
+    Only the trend over the slices counts, since neighbours are pooled. 0 if nothing is said.
+    """
+    if _is_corrected(bold, metadata):
+        return 0.0
+    slices = metadata.times("SliceTiming")
+    if slices is not None and len(slices) >= 3:
+        trend = np.polyfit(np.linspace(0, 1, len(slices)), slices, 1)[0]
+        return min(abs(float(trend)), tr)
+    return tr if metadata.flag("SliceTimingCorrected") is False else 0.0
+
+
 def _spacing(times: np.ndarray, image: Image | SurfaceImage, sidecar: Path) -> float:
     steps = np.diff(times)
     if len(times) != image.n_volumes or not len(steps) or steps.min() <= 0:
@@ -94,10 +108,7 @@ def _spacing(times: np.ndarray, image: Image | SurfaceImage, sidecar: Path) -> f
 
 def _unstated_shift(bold: File, metadata: Metadata, tr: float) -> float:
     """Up to 20.2.3, fMRIPrep moved all slices to their mean time, and no sidecar said so."""
-    corrected = metadata.flag("SliceTimingCorrected")
-    if corrected is None:
-        corrected = _corrected_by_fmriprep(bold, metadata)
-    if not corrected:
+    if not _is_corrected(bold, metadata):
         return 0.0
     slices = metadata.times("SliceTiming")
     if slices is not None and slices.max() <= tr:
@@ -112,8 +123,10 @@ def _unstated_shift(bold: File, metadata: Metadata, tr: float) -> float:
     return shift
 
 
-def _corrected_by_fmriprep(bold: File, metadata: Metadata) -> bool:
-    """It corrects every run that has SliceTiming, unless it is told not to."""
+def _is_corrected(bold: File, metadata: Metadata) -> bool:
+    """Where no sidecar says: fMRIPrep corrects each run with SliceTiming, unless told not to."""
+    if (stated := metadata.flag("SliceTimingCorrected")) is not None:
+        return stated
     if bold.root is None or generated_by(bold.root).lower() != "fmriprep":
         return False
     has_slice_times = metadata.times("SliceTiming") is not None

@@ -106,6 +106,20 @@ def test_the_first_volumes_time_follows_the_slice_timing_correction(
         assert study.job().runs[0].times[0] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("sidecar", "expected"),
+    [
+        ({"SliceTiming": [1.5, 1, 0.5, 0]}, 1.5),
+        ({"SliceTiming": [1.5, 1, 0.5, 0], "SliceTimingCorrected": True}, 0),
+        ({"SliceTimingCorrected": False}, 2),
+        ({}, 0),
+    ],
+)
+def test_uncorrected_slices_span_some_time(study, sidecar, expected):
+    write(study.one("*_bold.json"), {"RepetitionTime": 2} | sidecar)
+    assert study.job().runs[0].slice_span == pytest.approx(expected)
+
+
 def test_another_pipeline_is_not_assumed_to_correct_slice_timing(study):
     write(study.root / "task-rest_bold.json", {"SliceTiming": SLICES})
     assert study.job().runs[0].times[0] == 0
