@@ -18,6 +18,13 @@ class Step:
 
 
 @dataclass(frozen=True)
+class Refused:
+    """Stands in place of the value of a step that was refused."""
+
+    message: str
+
+
+@dataclass(frozen=True)
 class Call:
     """What a step does."""
 
@@ -40,8 +47,8 @@ class Graph:
 
     A step whose function raises InputError is refused, and so is every step that needs its value.
     The other steps go on. A function with a parameter `notes` gets what the steps before it logged.
-    One with a parameter `refusals` runs in any case: it gets None for each refused value, and
-    there the messages.
+    One with a parameter `refusals` runs in any case: it gets `Refused` in place of each such
+    value, and there the messages.
     """
 
     def __init__(self, label: str, stage: str = "") -> None:

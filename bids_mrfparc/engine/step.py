@@ -12,7 +12,7 @@ import numpy as np
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.notes import Note, collect_notes
 
-from .graph import Call, Step
+from .graph import Call, Refused, Step
 
 RESULT, FAILURE = "result.pickle", "failure.txt"
 
@@ -59,9 +59,11 @@ def load_arguments(call: Call, folder: Path, notes: list[Note]) -> tuple[dict[st
         with (folder.parent / value.name / RESULT).open("rb") as stream:
             status = pickle.load(stream)
             notes.extend(note for note in status.notes if note not in notes)
-            if status.refusal and status.refusal not in refusals:
-                refusals.append(status.refusal)
-            return _load(stream)
+            if status.refusal is None:
+                return _load(stream)
+        if status.refusal not in refusals:
+            refusals.append(status.refusal)
+        return Refused(status.refusal)
 
     arguments = {name: load(value) for name, value in call.arguments.items()}
     parameters = inspect.signature(call.function).parameters

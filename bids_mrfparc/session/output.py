@@ -10,6 +10,7 @@ from typing import Any
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.files import staging, write_text
 from bids_mrfparc.derivatives.records import Record, publish, read_records
+from bids_mrfparc.engine.graph import Refused
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.locks import lock
 from bids_mrfparc.notes import Note
@@ -24,15 +25,14 @@ log = logging.getLogger(__name__)
 
 def write_results(
     plan: Plan,
-    results: list[Derivative | None],
+    results: list[Derivative | Refused | None],
     analyses: Sequence[Analysis],
     output_dir: Path,
     notes: list[Note],
     refusals: list[str],
 ) -> None:
     """`results` has one entry for each job of the plan, in the order of `analyses`."""
-    jobs = [(analysis, job) for analysis in analyses for job in plan.jobs.get(analysis.name, [])]
-    made = [(*job, result) for job, result in zip(jobs, results, strict=True) if result is not None]
+    made = _made(plan, results, analyses)
     if not made:
         reasons = refusals or [note.text for note in notes if note.level >= logging.WARNING]
         raise InputError(reasons[0] if reasons else "no analysis gave a result.")
@@ -68,6 +68,20 @@ def write_results(
     ]
     folder = output_dir / f"sub-{plan.participant}" / "log"
     write_text(folder / f"{now:%Y%m%dT%H%M%SZ}.log", "".join(lines))
+
+
+def _made(
+    plan: Plan, results: list[Derivative | Refused | None], analyses: Sequence[Analysis]
+) -> list[tuple[Analysis, Job, Derivative]]:
+    """As in the plan, one refused job costs its analysis all its results."""
+    jobs = [(analysis, job) for analysis in analyses for job in plan.jobs.get(analysis.name, [])]
+    made, refused = [], set()
+    for (analysis, job), result in zip(jobs, results, strict=True):
+        if isinstance(result, Refused):
+            refused.add(analysis.name)
+        elif result is not None:
+            made.append((analysis, job, result))
+    return [entry for entry in made if entry[0].name not in refused]
 
 
 def _publishers_first(analyses: Sequence[Analysis]) -> list[str]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from bids_mrfparc.engine import execute as engine
-from bids_mrfparc.engine.graph import Graph
+from bids_mrfparc.engine.graph import Graph, Refused
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.settings import Running
 
@@ -60,7 +60,7 @@ def test_a_refusal_costs_only_the_steps_that_need_its_value(run, tmp_path):
     good = graph.add("good", invert, value=4)
     graph.add_writer("save", save, values=[lost, good], path=tmp_path / "saved")
     (outcome,) = run(graph)
-    assert (tmp_path / "saved").read_text() == "([None, 0.25], ['bad table'])"
+    assert (tmp_path / "saved").read_text() == repr(([Refused("bad table"), 0.25], ["bad table"]))
     assert outcome.done == {"good", "save"}
     assert not outcome.finished
     assert outcome.failures[0].text == "bad table"

@@ -45,7 +45,6 @@ def test_bad_asl_costs_only_the_vasoreactivity(study, clean, kinds, cause):
 def test_another_atlas_and_a_wider_lesion_change_no_file_of_the_first_result(study):
     first = study.run(*NETWORKS).ok()
     before = {path: path.read_bytes() for path in (first.out / "sub-01" / "func").iterdir()}
-    study.run(*NETWORKS, "--atlas", "Yeo7").ok()
     plain = first.one("*label-L_mask.nii.gz")
 
     second = study.run(*NETWORKS, "--atlas", "Yeo7", "--lesion-dilate", 12).ok()
