@@ -25,15 +25,19 @@ from .transforms import pull_back
 log = logging.getLogger(__name__)
 
 MAX_LABELS = 2000
-BUNDLED_ATLASES = {"Yeo17": "17n", "Yeo7": "7n"}
+RIBBON = "Yeo17Ribbon"
+# The number of networks in each.
+BUNDLED_ATLASES = {"Yeo17": 17, "Yeo7": 7, RIBBON: 17}
 NAMED_ATLASES = (*BUNDLED_ATLASES, AUTHORS_YEO, *SCHAEFER)
 
 
 @dataclass(frozen=True)
 class Atlas:
+    """A label file, with a name and a colour for each of its labels `ids`, which ascend."""
+
     name: str
     path: Path
-    space: str | None  # None if the file does not say: it is then taken to be in each run's space
+    space: str | None  # None if the file does not say: it is then taken to be each run's
     entities: Entities
     description: dict[str, Any]
     checksum: str
@@ -41,6 +45,11 @@ class Atlas:
     names: tuple[str, ...]
     colors: tuple[str, ...]
     n_vertices: int = 0  # in each hemisphere, for an atlas on a surface
+
+    @property
+    def whole_cortex(self) -> bool:
+        """Whether its labels may spread to wherever the patient has cortex."""
+        return self.name in BUNDLED_ATLASES and self.name != RIBBON
 
     @property
     def motor(self) -> list[int]:
@@ -70,7 +79,8 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
     if not path.exists() and not path.is_symlink():
         if known:
             raise refusal(f"the atlas {known} has not been fetched.", FETCH_FIX, looked_for=path)
-        fix = f"Give a label file, or one of {', '.join(BUNDLED_ATLASES)}, {AUTHORS_YEO}, Schaefer100 to Schaefer1000."
+        choices = ", ".join([*BUNDLED_ATLASES, AUTHORS_YEO, "Schaefer100 to Schaefer1000"])
+        fix = f"Give a label file, or one of {choices}."
         raise refusal(f"the atlas {name!r} is neither a known name nor a file.", fix)
     description = description or {
         "AtlasName": known or path.name,
@@ -98,13 +108,12 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
     if table and (unnamed := sum(int(i) not in lookup for i in ids)):
         log.warning("%s has no row for %d of the atlas's %d labels.", table.name, unnamed, len(ids))
     names, colors = zip(*(_look_up(lookup, int(i)) for i in ids), strict=True)
-    checksum = hashlib.sha256(labels.tobytes() if on_surface else path.read_bytes()).hexdigest()[
-        :16
-    ]
-    space, n_vertices = (
-        (None, len(labels) // 2) if on_surface else (file.get("space") or file.get("tpl"), 0)
-    )
-    space = BUNDLED_SPACE if known else space
+    if on_surface:
+        content, space, n_vertices = labels.tobytes(), None, len(labels) // 2
+    else:
+        content, n_vertices = path.read_bytes(), 0
+        space = BUNDLED_SPACE if known else file.get("space") or file.get("tpl")
+    checksum = hashlib.sha256(content).hexdigest()[:16]
     return Atlas(
         known or path.name,
         path,
@@ -121,17 +130,18 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
 
 def _locate(name: str) -> tuple[Path, Path | None, dict[str, Any]]:
     """A named atlas's labels, names and description."""
-    stem = (
-        BUNDLED / f"tpl-{BUNDLED_SPACE}_atlas-Yeo2011_seg-{BUNDLED_ATLASES.get(name, '17n')}_dseg"
-    )
+    stem = BUNDLED / f"tpl-{BUNDLED_SPACE}_atlas-Yeo2011_seg-{BUNDLED_ATLASES.get(name, 17)}n"
+    yeo_names = Path(f"{stem}_dseg.tsv")
     if name in BUNDLED_ATLASES:
-        return Path(f"{stem}.nii.gz"), None, read_json(BUNDLED / "atlas-Yeo2011_description.json")
+        ending = "desc-ribbon_dseg" if name == RIBBON else "dseg"
+        description = read_json(BUNDLED / "atlas-Yeo2011_description.json")
+        return Path(f"{stem}_{ending}.nii.gz"), yeo_names, description
     path, names = atlas_files(name)
-    return path, names or Path(f"{stem}.tsv"), {"AtlasName": name, "License": "MIT"}
+    return path, names or yeo_names, {"AtlasName": name, "License": "MIT"}
 
 
 def resample_atlas(path: Path, mapping: TemplateMapping, grid: Grid) -> np.ndarray:
-    """The label at each voxel's centre."""
+    """The label at each voxel's centre, in the grid's shape."""
     labels = read_labels(path)
     if mapping.transform:
         return (
@@ -143,6 +153,7 @@ def resample_atlas(path: Path, mapping: TemplateMapping, grid: Grid) -> np.ndarr
 
 
 def read_labels(path: Path) -> Volume:
+    """A label image, in the smallest type of integer that holds it."""
     volume = Volume.read(open_volume(path))
     data = volume.data
     if data.dtype.kind == "f":

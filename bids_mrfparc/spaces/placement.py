@@ -20,6 +20,7 @@ _REACH_MM = 3.0
 
 
 def place_atlas(atlas: Atlas, mapping: TemplateMapping, domain: Domain) -> np.ndarray:
+    """The atlas's label at each voxel or vertex, in the domain's shape. 0 is outside it."""
     if not isinstance(domain, Mesh):
         return resample_atlas(atlas.path, mapping, domain)
     if atlas.n_vertices:
@@ -27,12 +28,13 @@ def place_atlas(atlas: Atlas, mapping: TemplateMapping, domain: Domain) -> np.nd
         # The first vertices of a fine fsaverage mesh are those of the coarser ones.
         return read_surface_labels(atlas.path)[0].reshape(2, -1)[:, : domain.n_vertices].ravel()
     if atlas.name in BUNDLED_ATLASES:
+        size = BUNDLED_ATLASES[atlas.name]
         if domain.name == "fsLR":
-            return bundled_surfaces()[atlas.name.lower()].astype(np.int32)
+            return bundled_surfaces()[f"yeo{size}"].astype(np.int32)
         files = fetched(
             "fsaverage", "dseg", atlas="Yeo2011", density=DENSITIES[domain.name], hemi="L"
         )
-        if own := [path for path in files if f"_seg-{BUNDLED_ATLASES[atlas.name]}_" in path.name]:
+        if own := [path for path in files if f"_seg-{size}n_" in path.name]:
             return read_surface_labels(own[0])[0]
     log.warning(
         "The atlas was sampled from its volume onto %s, so its borders can be a few mm off.",
