@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
@@ -13,7 +13,6 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from .analyses.networks.methods.model import METHODS, Model, check_model
 from .analyses.networks.methods.parcellate import parcellate
@@ -22,6 +21,7 @@ from .formats.images import open_image, open_volume, stream_volumes
 from .formats.names import File
 from .methods.fit import MAX_DENSE_NETWORKS, Problem
 from .methods.graph import adjacency
+from .methods.mass_effect import estimate_mass_effect
 from .methods.signals import centre, lengths, mean_by_label, reference_signals
 from .settings import LesionOptions
 from .spaces.atlas import MAX_LABELS, open_atlas, resample_atlas
@@ -133,10 +133,12 @@ def refine(
     start = np.searchsorted(networks, labels[nodes]).astype(np.int32)
     graph = graph if len(nodes) == n_nodes else graph[nodes][:, nodes]
     places = None if coords is None else coords[nodes]
-    distance = None
+    problem = Problem(centred, start, len(networks), graph, places)
     if coords is not None and inside.any() and method == "softmrf":
-        distance = KDTree(coords[inside]).query(places, distance_upper_bound=100)[0]
-    fit = parcellate(Problem(centred, start, len(networks), graph, places, distance), method, model)
+        in_atlas = np.searchsorted(networks, labels[labels > 0])
+        effect = estimate_mass_effect(problem, coords[inside], coords[labels > 0], in_atlas)
+        problem = replace(problem, displacement=effect.displacement(start, coords[nodes]))
+    fit = parcellate(problem, method, model)
     result = np.zeros_like(labels)
     result[nodes] = networks[fit.labels]
     references = reference_signals(centred, fit.labels, len(networks))

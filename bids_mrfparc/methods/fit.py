@@ -11,6 +11,14 @@ MAX_DENSE_NETWORKS = 64
 
 
 @dataclass(frozen=True)
+class Displacement:
+    """What a lesion's mass effect means for each node."""
+
+    atlas: np.ndarray  # (nodes,), the atlas's label at the place that the tissue came from
+    error: np.ndarray  # (nodes,), how far off that place may be, in mm
+
+
+@dataclass(frozen=True)
 class Problem:
     """The nodes to label: those in the atlas, with signal, outside the lesion."""
 
@@ -19,12 +27,14 @@ class Problem:
     n_networks: int
     graph: csr_array
     coords: np.ndarray | None = None  # (nodes, 3), RAS mm
-    lesion_distance: np.ndarray | None = None  # (nodes,), mm
+    displacement: Displacement | None = None  # only softmrf reads it
 
 
 @dataclass(frozen=True)
 class Fit:
-    labels: np.ndarray
+    """A method's result, with networks numbered as in its problem."""
+
+    labels: np.ndarray  # (nodes,)
     n_iterations: int
     converged: bool
     probabilities: csr_array | None = None  # (nodes, networks)

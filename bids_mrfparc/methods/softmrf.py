@@ -1,12 +1,11 @@
 """Soft labels by mean-field updates of evidence, an atlas prior and the neighbours' opinion.
 
-    log p(v, k) = -kappa log |y_v - m_k|² - d(v, k) / decay(v) + COUPLING p(neighbours of v, k) + constant
+    score(v, k) = kappa cos(y_v, m_k) - d(v, k) / decay(v) + COUPLING p(neighbours of v, k)
 
-y_v is the node's series at length 1, and m_k the mean of those under the probabilities p. The first term is
-a Gaussian likelihood with each node's own noise variance integrated out, so a clean node counts for more.
+y_v is the node's half-whitened series. The reference m_k lies midway between the mean of those under
+the probabilities p and their mean under the atlas, so that a network cannot drift off and become
+another. d is the distance to the atlas's network, after the atlas has moved with the tissue.
 """
-
-import math
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,102 +13,104 @@ from scipy.sparse import csr_array
 from .compiled import kernel
 from .fit import MAX_ITERATIONS, Fit, Problem
 from .nearby import nearby_networks, spacing
-from .signals import effective_length, lengths
+from .signals import lengths, sum_by_label
+from .whitening import at_length_one, half_whiten
 
-# kappa is EVIDENCE times the cube root of the effective number of time points. It would be half that number if
-# the model were true, but a real node mixes networks, and more data do not average that out.
-EVIDENCE = 1.7
-DECAY_MM = 4.5
-COUPLING = 0.75
-NEIGHBOURHOOD_MM = 2.0
-# At the lesion's edge the prior reaches this much farther, since tissue is displaced there.
-LOOSENING, LOOSENING_MM = 0.5, 15.0
+# kappa, against the concentration that the data show. It is 20 for usual scans of 4 to 10 minutes.
+# It rises only slowly beyond, because a real node mixes networks, and more data do not undo that.
+CONCENTRATIONS, KAPPAS = (8, 18, 45, 120), (7, 20, 20, 35)
+DECAY_MM = 12.0
+COUPLING = 2.0
+NEIGHBOURHOOD_MM = 4.0
 # The labels can stand still while the references are still leaving the atlas.
 MIN_ITERATIONS = 4
-_LEAST_RESIDUAL = 1e-3
+# Where the tissue's origin is this unsure, the temperature is √2 times as high.
+DOUBT_MM = 8.0
 
 
 def softmrf(problem: Problem, retention: float) -> Fit:
-    series, graph = problem.series, problem.graph
-    networks, distances = nearby_networks(problem.atlas, graph, problem.coords)
-    decay = np.full(len(series), DECAY_MM)
-    if problem.lesion_distance is not None:
-        decay *= 1 + LOOSENING * np.exp(-problem.lesion_distance / LOOSENING_MM)
-    prior = np.where(networks >= 0, -distances / decay[:, None], -np.inf).astype(np.float32)
-    kappa = EVIDENCE * effective_length(series) ** (1 / 3)
+    """Iterates until the share `retention` of the nodes keeps its label."""
+    graph, n_networks = problem.graph, problem.n_networks
+    atlas, error = problem.atlas, np.zeros(len(problem.atlas))
+    if problem.displacement is not None:
+        atlas, error = problem.displacement.atlas, problem.displacement.error
+    features, dimension = half_whiten(problem.series)
+    kappa = evidence_weight(features, dimension, atlas, n_networks)
+    networks, distances = nearby_networks(atlas, graph, problem.coords)
+    used = networks >= 0
+    prior = np.where(used, -distances / (DECAY_MM + error[:, None]), -np.inf).astype(np.float32)
     # A walk of this many edges covers NEIGHBOURHOOD_MM, whatever the size of the voxels.
-    walk = (NEIGHBOURHOOD_MM / spacing(graph, problem.coords)) ** 2
-    n_steps = math.ceil(walk - 0.01)
+    n_steps = max(1, round((NEIGHBOURHOOD_MM / spacing(graph, problem.coords)) ** 2))
 
-    length, rows = np.maximum(lengths(series), 1e-30), np.arange(len(series))
-    p, used = np.zeros_like(prior), networks >= 0
+    p = np.zeros_like(prior)
     p[:, 0] = 1
-    labels, converged, iteration = problem.atlas, False, 0
+    anchors = at_length_one(_sums(features, networks, p, n_networks))
+    labels, converged, iteration = atlas, False, 0
     while not converged and iteration < MAX_ITERATIONS:
         iteration += 1
-        mass = np.bincount(networks[used], p[used], problem.n_networks).astype(np.float32)
-        means = (
-            _sums(series, length, networks, p, problem.n_networks)
-            / np.maximum(mass, 1e-12)[:, None]
-        )
+        means = at_length_one(_sums(features, networks, p, n_networks))
+        cosines = _products(features, networks, at_length_one(means + anchors))
         for _ in range(n_steps):
-            p = _walk(
-                p,
-                networks,
-                graph.indptr,
-                graph.indices,
-                graph.data,
-                walk / n_steps,
-                problem.n_networks,
-            )
-        products = _products(series, networks, means) / length[:, None]
-        residuals = np.maximum(
-            1 - 2 * products + np.vecdot(means, means)[networks], _LEAST_RESIDUAL
-        )
-        p = _normalised(
-            np.exp(-np.float32(kappa) * np.log(residuals) + prior + COUPLING * p, dtype=np.float64)
-        )
-        previous, labels = labels, networks[rows, p.argmax(axis=1)]
+            p = _walk(p, networks, graph.indptr, graph.indices, graph.data, n_networks)
+        scores = kappa * cosines + prior + COUPLING * p
+        p = _softmax(scores)
+        previous, labels = labels, networks[np.arange(len(p)), scores.argmax(axis=1)]
         converged = iteration >= MIN_ITERATIONS and np.mean(labels == previous) >= retention
 
+    p = _softmax(scores / temperature(kappa, error)[:, None])
     starts = np.append(0, np.cumsum(used.sum(axis=1)))
-    return Fit(
-        labels,
-        iteration,
-        bool(converged),
-        csr_array((p[used], networks[used], starts), (len(p), len(means))),
-    )
+    probabilities = csr_array((p[used], networks[used], starts), (len(p), n_networks))
+    return Fit(labels, iteration, bool(converged), probabilities)
 
 
-def _normalised(weights: np.ndarray) -> np.ndarray:
-    return (weights / (weights @ np.ones(weights.shape[1]))[:, None]).astype(np.float32)
+def evidence_weight(
+    features: np.ndarray, dimension: float, atlas: np.ndarray, n_networks: int
+) -> float:
+    """kappa, from the von Mises-Fisher concentration of the nodes about the atlas's networks.
+
+    That grows with the scan's length and with its quality.
+    """
+    r = lengths(sum_by_label(features, atlas, n_networks)).sum() / len(features)
+    return float(np.interp(dimension * r / max(1 - r**2, 1e-6), CONCENTRATIONS, KAPPAS))
+
+
+def temperature(kappa: float, error: np.ndarray) -> np.ndarray:
+    """What the last scores are divided by, since mean-field updates are too sure of themselves.
+
+    It changes no label. The constants calibrate the probabilities on simulated patients.
+    """
+    return 1.9 * (kappa / 20) ** 0.5 * np.hypot(1, error / DOUBT_MM)
+
+
+def _softmax(scores: np.ndarray) -> np.ndarray:
+    """Scores lie within ±50, so nothing overflows."""
+    weights = np.exp(scores, dtype=np.float32)
+    return weights / (weights @ np.ones(weights.shape[1], np.float32))[:, None]
 
 
 @kernel
-def _sums(
-    series: np.ndarray, length: np.ndarray, networks: np.ndarray, p: np.ndarray, n_networks: int
-) -> np.ndarray:
-    """(networks, time) weighted sums of the series at length 1."""
-    sums = np.zeros((n_networks, series.shape[1]), np.float32)
-    for v in range(len(series)):
+def _sums(features: np.ndarray, networks: np.ndarray, p: np.ndarray, n_networks: int) -> np.ndarray:
+    """(networks, components) sums of the features, weighted by the probabilities."""
+    sums = np.zeros((n_networks, features.shape[1]), np.float32)
+    for v in range(len(features)):
         for j in range(networks.shape[1]):
             if networks[v, j] >= 0:
-                total, row, weight = sums[networks[v, j]], series[v], p[v, j] / length[v]
+                total, row, weight = sums[networks[v, j]], features[v], p[v, j]
                 for t in range(len(row)):
                     total[t] += weight * row[t]
     return sums
 
 
 @kernel
-def _products(series: np.ndarray, networks: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Of each node's series with the mean of each nearby network."""
+def _products(features: np.ndarray, networks: np.ndarray, references: np.ndarray) -> np.ndarray:
+    """Of each node's features with the reference of each nearby network."""
     products = np.zeros(networks.shape, np.float32)
-    for v in range(len(series)):
+    for v in range(len(features)):
         for j in range(networks.shape[1]):
             if networks[v, j] >= 0:
-                row, mean, product = series[v], means[networks[v, j]], np.float32(0)
+                row, reference, product = features[v], references[networks[v, j]], np.float32(0)
                 for t in range(len(row)):
-                    product += row[t] * mean[t]
+                    product += row[t] * reference[t]
                 products[v, j] = product
     return products
 
@@ -121,14 +122,12 @@ def _walk(
     indptr: np.ndarray,
     indices: np.ndarray,
     weights: np.ndarray,
-    rate: float,
     n_networks: int,
 ) -> np.ndarray:
-    """Moves each node's probabilities by `rate` towards the mean of its neighbours'."""
+    """The mean of each node's neighbours' probabilities. A node with none keeps its own."""
     moved = p.copy()
-    around = np.zeros(
-        n_networks + 1, np.float32
-    )  # The last one takes the unused slots, which hold -1.
+    # The last one takes the unused slots, which hold -1.
+    around = np.zeros(n_networks + 1, np.float32)
     for v in range(len(p)):
         for j in range(networks.shape[1]):
             around[networks[v, j]] = 0
@@ -140,5 +139,5 @@ def _walk(
                 around[networks[u, j]] += weight * p[u, j]
         if total > 0:
             for j in range(networks.shape[1]):
-                moved[v, j] += rate * (around[networks[v, j]] / total - p[v, j])
+                moved[v, j] = around[networks[v, j]] / total
     return moved

@@ -12,7 +12,7 @@ from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.templates import BUNDLED_SPACE, TemplateMapping
 from bids_mrfparc.spaces.tissue import tissue_classes
 
-# Sites in the right hemisphere, in mm: the hand area, then frontal, temporal, parietal and opercular cortex.
+# Right hemisphere, in mm: the hand area, then frontal, temporal, parietal and opercular cortex.
 _LESION_SITES = np.array([[34, -12, 50], [34, 24, 30], [50, -24, -6], [34, -54, 40], [46, 0, 22]])
 _MOTOR_SITES = {
     "finger": ((38, -22, 56), 3),
@@ -23,6 +23,8 @@ _MOTOR_SITES = {
 
 @dataclass(frozen=True)
 class Template:
+    """Volumes on `grid`: Yeo-17 labels, the classes of `spaces.tissue`, and a T1w."""
+
     grid: Grid
     atlas: np.ndarray
     tissue: np.ndarray
@@ -31,14 +33,17 @@ class Template:
 
 @dataclass(frozen=True)
 class Patient:
+    """The truth, as volumes on the template's grid."""
+
     template: Template
     lesion: np.ndarray
-    networks: np.ndarray  # the truth: Yeo-17 labels of the cortex, 0 in the lesion
+    networks: np.ndarray  # Yeo-17 labels of the cortex, 0 in the lesion
     motor_areas: dict[str, np.ndarray]
 
 
 @cache
 def template(voxel_mm: float) -> Template:
+    """The healthy brain from which every patient is made, in the bundled space."""
     from nilearn.datasets import load_mni152_template
 
     shape = tuple(int(extent // voxel_mm) + 1 for extent in (180, 216, 180))
@@ -56,7 +61,7 @@ def template(voxel_mm: float) -> Template:
 def simulate_patient(
     rng: np.random.Generator, voxel_mm: float = 3.0, shift_mm: float = 4.0
 ) -> Patient:
-    """Networks move by a smooth random field, `shift_mm` along each axis, and the lesion pushes them away."""
+    """Networks move by a smooth field, `shift_mm` along each axis, and the lesion pushes them."""
     base = template(voxel_mm)
     grid, points = base.grid, base.grid.coordinates()
 
@@ -74,17 +79,18 @@ def simulate_patient(
     )
 
     push = 0.4 * radius * np.exp(-np.maximum(distance - radius, 0) / 15) / np.maximum(distance, 1)
-    origin = (
-        points
-        - push[:, None] * (points - centre)
-        + shift_mm * np.transpose([smooth_field(12) for _ in "xyz"])
+    before_push = points - push[:, None] * (points - centre)
+    origin = before_push + shift_mm * np.transpose([smooth_field(12) for _ in "xyz"])
+    nearest = ndimage.distance_transform_edt(
+        base.atlas == 0, return_distances=False, return_indices=True
     )
-    gap, nearest = ndimage.distance_transform_edt(base.atlas == 0, voxel_mm, return_indices=True)
     filled = base.atlas[tuple(nearest)]
     moved = ndimage.map_coordinates(
         filled, grid.position(origin).T, order=0, mode="nearest"
     ).reshape(grid.shape)
-    networks = moved * ((gap <= 3) & (base.tissue > 0) & ~lesion)
+    pushed = Volume(base.atlas > 0, grid).at(before_push).reshape(grid.shape)
+    cortex = (base.atlas > 0) | (pushed & (base.tissue > 0))
+    networks = moved * (cortex & ~lesion)
 
     mirrored = np.column_stack([np.abs(origin[:, 0]), origin[:, 1:]])
     areas = {

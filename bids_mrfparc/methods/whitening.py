@@ -1,0 +1,45 @@
+"""Describes each node's series so that a few strong signals do not drown the rest."""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from .signals import blocks, lengths
+
+# Bounds the memory of long scans, whose weakest components are noise.
+MAX_COMPONENTS = 256
+# Filtering and regression leave components that hold only rounding error.
+_LEAST_POWER = 1e-5
+# The components are taken from a sample of the nodes when all would cost more products than this.
+_MAX_PRODUCTS, _LEAST_SAMPLE = 2e10, 2000
+
+
+def half_whiten(series: np.ndarray) -> tuple[np.ndarray, float]:
+    """With U S V' the SVD of the centred (nodes, time) series at length 1, the rows of U √S.
+
+    Returns those rows at length 1, as (nodes, components), and their effective dimension.
+    """
+    n_nodes, n_times = series.shape
+    sample = series[:: max(1, int(n_nodes / max(_MAX_PRODUCTS / n_times**2, _LEAST_SAMPLE)))]
+    singular, directions = _components(sample)
+    projection = (directions / np.sqrt(singular)).astype(np.float32)
+    features = np.empty((n_nodes, len(singular)), np.float32)
+    for rows in blocks(n_nodes, n_times):
+        features[rows] = at_length_one(at_length_one(series[rows]) @ projection)
+    return features, float(singular.sum() ** 2 / (singular @ singular))
+
+
+def at_length_one(rows: np.ndarray) -> np.ndarray:
+    """Unlike `signals.unit`, this does not centre them. A row of zeros stays so."""
+    return rows / np.maximum(lengths(rows), 1e-30)[:, None]
+
+
+def _components(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest singular values, and the (time, components) matrix V."""
+    n_times = series.shape[1]
+    gram = np.zeros((n_times, n_times))
+    for rows in blocks(len(series), min(n_times, 256)):
+        block = at_length_one(series[rows])
+        gram += block.T @ block
+    power, directions = eigh(gram, subset_by_index=(max(n_times - MAX_COMPONENTS, 0), n_times - 1))
+    kept = power > _LEAST_POWER * power[-1]
+    return np.sqrt(power[kept]), directions[:, kept]
