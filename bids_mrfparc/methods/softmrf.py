@@ -57,7 +57,7 @@ def softmrf(problem: Problem, retention: float) -> Fit:
         previous, labels = labels, networks[np.arange(len(p)), scores.argmax(axis=1)]
         converged = iteration >= MIN_ITERATIONS and np.mean(labels == previous) >= retention
 
-    p = _softmax(scores / temperature(kappa, error)[:, None])
+    p = _softmax(scores / temperature(kappa, dimension, error)[:, None])
     starts = np.append(0, np.cumsum(used.sum(axis=1)))
     probabilities = csr_array((p[used], networks[used], starts), (len(p), n_networks))
     return Fit(labels, iteration, bool(converged), probabilities)
@@ -74,12 +74,12 @@ def evidence_weight(
     return float(np.interp(dimension * r / max(1 - r**2, 1e-6), CONCENTRATIONS, KAPPAS))
 
 
-def temperature(kappa: float, error: np.ndarray) -> np.ndarray:
+def temperature(kappa: float, dimension: float, error: np.ndarray) -> np.ndarray:
     """What the last scores are divided by, since mean-field updates are too sure of themselves.
 
     It changes no label. The constants calibrate the probabilities on simulated patients.
     """
-    return 1.9 * (kappa / 20) ** 0.5 * np.hypot(1, error / DOUBT_MM)
+    return 1.9 * (kappa / 20) ** 0.5 * (35 / max(dimension, 20)) ** 0.15 * np.hypot(1, error / DOUBT_MM)
 
 
 def _softmax(scores: np.ndarray) -> np.ndarray:
