@@ -136,7 +136,9 @@ def refine(
     problem = Problem(centred, start, len(networks), graph, places)
     if coords is not None and inside.any() and method == "softmrf":
         in_atlas = np.searchsorted(networks, labels[labels > 0])
-        effect = estimate_mass_effect(problem, coords[inside], coords[labels > 0], in_atlas)
+        effect = estimate_mass_effect(
+            centred, start, coords[nodes], coords[inside], in_atlas, coords[labels > 0]
+        )
         problem = replace(problem, displacement=effect.displacement(start, coords[nodes]))
     fit = parcellate(problem, method, model)
     result = np.zeros_like(labels)

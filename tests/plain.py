@@ -1,6 +1,7 @@
 """Plain versions of the fast kernels, written from the equations."""
 
 import numpy as np
+from scipy.special import softmax
 
 
 def algorithm_1(series, atlas, edges, lesion, beta=-0.5, sweeps=100, retention=0.98, weights=None):
@@ -96,16 +97,25 @@ def wang(series, atlas, edges, x):
     return labels
 
 
-def softmrf(series, prior, edges, kappa, coupling, rate, n_iterations):
-    """The mean-field updates with dense arrays. `prior` is (nodes, networks), and 0 at the atlas's label."""
-    y, p = standardize(series.astype(float)), (prior == 0).astype(float)
+def half_whiten(series):
+    u, s, _ = np.linalg.svd(standardize(series.astype(float)), full_matrices=False)
+    return length_one(u * np.sqrt(s))
+
+
+def length_one(rows):
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def softmrf(series, prior, edges, kappa, coupling, n_steps, n_iterations):
+    """The last mean-field scores. `prior` is (nodes, networks), and 0 at the atlas's label."""
+    y, p = half_whiten(series), (prior == 0).astype(float)
     touching = np.zeros((len(y), len(y)))
     touching[tuple(edges.T)] = touching[tuple(edges.T[::-1])] = 1
+    anchors = length_one(p.T @ y)
     for _ in range(n_iterations):
-        means = p.T @ y / p.sum(axis=0)[:, None]
-        around = (1 - rate) * p + rate * touching @ p / touching.sum(axis=1, keepdims=True)
-        p = np.exp(
-            -kappa * np.log(((y[:, None] - means) ** 2).sum(axis=2)) + prior + coupling * around
-        )
-        p /= p.sum(axis=1, keepdims=True)
-    return p
+        references = length_one(length_one(p.T @ y) + anchors)
+        for _ in range(n_steps):
+            p = touching @ p / touching.sum(axis=1, keepdims=True) * np.isfinite(prior)
+        scores = kappa * y @ references.T + prior + coupling * p
+        p = softmax(scores, axis=1)
+    return scores

@@ -125,6 +125,12 @@ def spread(ribbon, others, solid, brain):
     return origin
 
 
+def above_hindbrain(tissue):
+    """The brain above the midbrain, and clear of the top of the cerebellum."""
+    _, y, z = np.indices(SHAPE) + AFFINE[:3, 3, None, None, None]
+    return (tissue > 0) & (((z >= -8) & (y >= -38)) | (z >= 8))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("liberal", type=Path, help="the authors' Yeo-17 volume in its liberal mask")
@@ -169,7 +175,7 @@ def main():
         table = "index\tname\tcolor\n" + "".join(rows)
         output(f"atlas-Yeo2011_seg-{n}n_dseg.tsv").write_text(table)
     save(volumes[17] * ribbon, output("atlas-Yeo2011_seg-17n_desc-ribbon_dseg.nii.gz"))
-    save(cerebrum, output("desc-cerebrum_mask.nii.gz"))
+    save(cerebrum + 2 * (above_hindbrain(tissue) & ~cerebrum), output("desc-cerebrum_dseg.nii.gz"))
     save(tissue, output("desc-tissue_dseg.nii.gz"))
     np.savez_compressed(
         args.output / "tpl-fsLR_den-32k_surfaces.npz",

@@ -14,8 +14,12 @@ MAX_DENSE_NETWORKS = 64
 class Displacement:
     """What a lesion's mass effect means for each node."""
 
+    vectors: np.ndarray  # (nodes, 3), from where the tissue was to where it is, in RAS mm
     atlas: np.ndarray  # (nodes,), the atlas's label at the place that the tissue came from
     error: np.ndarray  # (nodes,), how far off that place may be, in mm
+
+    def of(self, rows: np.ndarray) -> "Displacement":
+        return Displacement(self.vectors[rows], self.atlas[rows], self.error[rows])
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
-from .fit import Displacement, Problem
+from .fit import Displacement
 from .pushes import Pushes, cells, mean_by_cell, separate_lesions
 from .softmrf import evidence_weight
 from .whitening import at_length_one, half_whiten
@@ -51,6 +51,13 @@ class LesionEffect:
     @property
     def moved(self) -> bool:
         return self.probability > CLEAR
+
+    @property
+    def edge_mm(self) -> float:
+        """The estimate at CUBE_MM from the lesion. Outward is positive."""
+        if not self.moved:
+            return 0.0
+        return float(self.pushes.lengths(np.array([CUBE_MM]))[0] @ self.posterior)
 
     def at(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (n, 3) estimate at these points, and its mean squared error, in mm and mm²."""
@@ -90,31 +97,36 @@ class MassEffect:
         if moved.any():
             origin = coords[moved] - vectors[moved]
             labels[moved] = self.atlas_labels[KDTree(self.atlas_coords).query(origin)[1]]
-        return Displacement(labels, error)
+        return Displacement(vectors, labels, error)
 
 
 def estimate_mass_effect(
-    problem: Problem, lesion: np.ndarray, atlas_coords: np.ndarray, atlas_labels: np.ndarray
+    series: np.ndarray,
+    labels: np.ndarray,
+    coords: np.ndarray,
+    lesion: np.ndarray,
+    atlas_labels: np.ndarray,
+    atlas_coords: np.ndarray,
 ) -> MassEffect:
-    """`lesion` and `atlas_coords` are (n, 3) points in mm, like the problem's coordinates.
+    """From the centred (nodes, time) series of nodes with these atlas `labels`, counted from 0.
 
-    The atlas should be whole, with its part under the lesion: pushed tissue came from there.
-    Its labels count from 0.
+    `coords`, `lesion` and `atlas_coords` are (n, 3) points in mm. The atlas should be whole, with
+    its part under the lesion: pushed tissue came from there.
     """
-    coords = problem.coords
-    assert coords is not None
     effect = MassEffect([], atlas_coords, atlas_labels)
     if not len(lesion) or np.ptp(np.vstack([lesion, atlas_coords]), axis=0).max() > _HEAD_MM:
         return effect
     candidates = [Pushes.of(points) for points in separate_lesions(lesion)]
-    if not candidates:
+    if not candidates or not len(series):
         return effect
 
     distances = [pushes.distance(coords) for pushes in candidates]
-    features, dimension = half_whiten(problem.series)
-    kappa = evidence_weight(features, dimension, problem.atlas, problem.n_networks)
+    features, dimension = half_whiten(series)
+    n_networks = int(atlas_labels.max()) + 1
+    kappa = evidence_weight(features, dimension, labels.astype(np.int32), n_networks)
     farness = 1 - np.exp(-((np.min(distances, axis=0) / FAR_MM) ** 2))
-    references = _references(features, farness, problem)
+    members = (farness.astype(np.float32), (labels, np.arange(len(labels))))
+    references = at_length_one(csr_array(members, (n_networks, len(labels))) @ features)
     lookup = _AtlasLookup(atlas_coords, atlas_labels)
     for pushes, distance in zip(candidates, distances, strict=True):
         near = np.flatnonzero(distance <= EVIDENCE_MM)
@@ -128,11 +140,6 @@ def estimate_mass_effect(
             posterior = _posterior(pushes, centres, start, likelihoods, lookup)
             effect.lesions.append(LesionEffect(pushes, posterior))
     return effect
-
-
-def _references(features: np.ndarray, weights: np.ndarray, problem: Problem) -> np.ndarray:
-    members = (weights.astype(np.float32), (problem.atlas, np.arange(len(weights))))
-    return at_length_one(csr_array(members, (problem.n_networks, len(weights))) @ features)
 
 
 class _AtlasLookup:

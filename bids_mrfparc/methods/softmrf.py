@@ -79,7 +79,12 @@ def temperature(kappa: float, dimension: float, error: np.ndarray) -> np.ndarray
 
     It changes no label. The constants calibrate the probabilities on simulated patients.
     """
-    return 1.9 * (kappa / 20) ** 0.5 * (35 / max(dimension, 20)) ** 0.15 * np.hypot(1, error / DOUBT_MM)
+    return (
+        1.9
+        * (kappa / 20) ** 0.5
+        * (35 / max(dimension, 20)) ** 0.15
+        * np.hypot(1, error / DOUBT_MM)
+    )
 
 
 def _softmax(scores: np.ndarray) -> np.ndarray:

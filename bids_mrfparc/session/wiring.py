@@ -12,6 +12,7 @@ from bids_mrfparc.engine.fingerprint import digest
 from bids_mrfparc.engine.graph import BASE_GB, Graph, Step
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.atlas import Atlas
+from bids_mrfparc.spaces.cortex import place_cortex, read_grey_matter, with_margin
 from bids_mrfparc.spaces.domain import Domain, domain_of, lesion_distance, lesion_on_mesh, voxels_of
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.spaces.placement import place_atlas
@@ -19,13 +20,14 @@ from bids_mrfparc.spaces.templates import TemplateMapping
 from bids_mrfparc.spaces.transforms import WARP_GB
 
 from .anatomy import SessionAnatomy
+from .cortex import find_cortex
 from .denoise import clean_run, join_runs, read_run
 from .lesion import add_lesion_step
 from .plan import Session
 from .sampling import sample_surface
 from .tasks import fit_task
 
-_ATLAS_ML, _BRAIN_ML = 1100, 2100
+_ATLAS_ML, _BRAIN_ML = 1400, 2100
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,50 @@ class BoldSteps:
         self._tag = _tag(session.runs[0].bold.get("ses"), domain)
 
     def labels(self) -> Step:
-        """The user's atlas, in its own numbering."""
-        return self.atlas("atlas", self.wiring.atlas, self.session.atlas_mapping)
+        """The user's atlas, in its own numbering, in the patient's own grey matter if that is known."""
+        atlas, mapping = self.wiring.atlas, self.session.atlas_mapping
+        return self.graph.add(
+            f"atlas_{self._tag}",
+            place_cortex,
+            BASE_GB + WARP_GB if mapping.transform else BASE_GB,
+            atlas=atlas,
+            mapping=mapping,
+            domain=self.domain,
+            grey=self._grey_matter(),
+            lesion=self.lesion(),
+        )
+
+    def widened(self) -> Step:
+        """`labels()`, with a margin around the lesion into which cortex may have been pushed."""
+        if not (self._fills_cortex() and self.session.anatomy.lesion):
+            return self.labels()
+        mapping = self.session.atlas_mapping
+        return self.graph.add(
+            f"margin_{self._tag}",
+            with_margin,
+            BASE_GB + WARP_GB if mapping.transform else BASE_GB,
+            labels=self.labels(),
+            mapping=mapping,
+            grid=self.domain,
+            grey=self._grey_matter(),
+            distance=self.distance(),
+        )
+
+    def cortex(self, runs: list[Run]) -> Step:
+        """The `Cortex`: the lesion's mass effect, and which nodes of `denoised(runs)` to map."""
+        joined = self.denoised(runs)
+        return self.graph.add(
+            f"cortex_{_tag(joined)}",
+            find_cortex,
+            BASE_GB + 3 * sum(map(self.series_gb, runs)),
+            joined=joined,
+            labels=self.labels(),
+            widened=self.widened(),
+            grey=self._grey_matter(),
+            lesion_voxels=self.lesion_voxels(),
+            ids=self.wiring.atlas.ids,
+            domain=self.domain,
+        )
 
     def atlas(self, name: str, atlas: Atlas, mapping: TemplateMapping) -> Step:
         """Any atlas, in its own numbering."""
@@ -90,10 +134,10 @@ class BoldSteps:
         )
 
     def denoised(self, runs: list[Run]) -> Step:
-        """The `Signals` of these runs at the atlas's nodes: denoised one by one, and joined."""
+        """The `Signals` of these runs at the nodes of `widened()`: denoised one by one, and joined."""
         options = self.settings.denoising
         each = [
-            self.per_run("denoise", clean_run, run, atlas=self.labels(), options=options)
+            self.per_run("denoise", clean_run, run, atlas=self.widened(), options=options)
             for run in runs
         ]
         if len(each) == 1:
@@ -145,9 +189,19 @@ class BoldSteps:
             own_lesion=self.wiring.lesion(self.session.anatomy, own),
             tissue_maps=self.session.tissue_maps if needs_tissue else (),
             grid=self.domain,
-            atlas=self.labels(),
+            atlas=self.widened(),
             whole_brain=self._in_whole_brain(run),
         )
+
+    def _fills_cortex(self) -> bool:
+        return self.wiring.atlas.whole_cortex and isinstance(self.domain, Grid)
+
+    def _grey_matter(self) -> Step | None:
+        own = self.session.anatomy.tissue_maps("GM")
+        if not (own and self._fills_cortex()):
+            return None
+        name = f"grey_{self._tag}"
+        return self.graph.add(name, read_grey_matter, path=own[0].path, grid=self.domain)
 
     def _in_whole_brain(self, run: Run) -> bool:
         return any(other.name == run.name for other in self.wiring.whole_brain)

@@ -68,7 +68,9 @@ def grow_tumour(
     strength = np.exp(_UNEVENNESS * noise / noise.std())
     edge = np.flatnonzero(ndimage.binary_dilation(lesion) & ~lesion)
     if growth == "swelling":
-        return Tumour(grid, lesion, _flow_back(grid, _outflow(lesion, grid) * strength, edge, push_mm))
+        return Tumour(
+            grid, lesion, _flow_back(grid, _outflow(lesion, grid) * strength, edge, push_mm)
+        )
     inside = points[lesion.ravel()]
     outward = points - rng.normal(inside.mean(axis=0), _OFF_CENTRE * inside.std(axis=0))
     radius = np.maximum(np.linalg.norm(outward, axis=1), 1e-6)

@@ -83,7 +83,7 @@ def open_atlas(name: str, labels_file: Path | None = None) -> Atlas:
         fix = f"Give a label file, or one of {choices}."
         raise refusal(f"the atlas {name!r} is neither a known name nor a file.", fix)
     description = description or {
-        "AtlasName": known or path.name,
+        "Name": known or path.name,
         "License": "Not known: see the atlas's source.",
     }
 
@@ -137,7 +137,7 @@ def _locate(name: str) -> tuple[Path, Path | None, dict[str, Any]]:
         description = read_json(BUNDLED / "atlas-Yeo2011_description.json")
         return Path(f"{stem}_{ending}.nii.gz"), yeo_names, description
     path, names = atlas_files(name)
-    return path, names or yeo_names, {"AtlasName": name, "License": "MIT"}
+    return path, names or yeo_names, {"Name": name, "License": "MIT"}
 
 
 def resample_atlas(path: Path, mapping: TemplateMapping, grid: Grid) -> np.ndarray:

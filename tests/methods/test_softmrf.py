@@ -3,12 +3,14 @@ import pytest
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
+from scipy.special import softmax
 
 from bids_mrfparc import refine
 from bids_mrfparc.methods import softmrf
 from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.methods.nearby import N_NEARBY, REACH_MM, nearby_networks, spacing
-from bids_mrfparc.methods.signals import effective_length
+from bids_mrfparc.methods.signals import effective_length, unit
+from bids_mrfparc.methods.whitening import half_whiten
 from tests import plain
 from tests.arrays import problem
 
@@ -52,11 +54,12 @@ def test_the_kernels_match_the_plain_updates():
     result = refine(p.series, p.atlas + 1, p.edges, method="softmrf", coords=p.coords)
     networks, distances = nearby_networks(p.atlas, p.graph, p.coords)
     prior = dense(networks, -distances / softmrf.DECAY_MM, p.atlas.max() + 1, -np.inf)
-    kappa = softmrf.EVIDENCE * effective_length(p.series) ** (1 / 3)
-    rate = (softmrf.NEIGHBOURHOOD_MM / 3) ** 2
-    expected = plain.softmrf(
-        p.series, prior, p.edges, kappa, softmrf.COUPLING, rate, result.n_iterations
+    features, dimension = half_whiten(unit(p.series))
+    kappa = softmrf.evidence_weight(features, dimension, p.atlas, p.atlas.max() + 1)
+    scores = plain.softmrf(
+        p.series, prior, p.edges, kappa, softmrf.COUPLING, 2, result.n_iterations
     )
+    expected = softmax(scores / softmrf.temperature(kappa, dimension, np.zeros(1)), axis=1)
     np.testing.assert_allclose(result.probabilities, expected, atol=1e-3)
     np.testing.assert_array_equal(result.labels, result.probabilities.argmax(axis=1) + 1)
 
@@ -80,19 +83,6 @@ def test_repeating_each_volume_adds_no_evidence():
     noise = np.random.default_rng(0).standard_normal((500, 200))
     assert effective_length(noise) == pytest.approx(200, rel=0.05)
     assert effective_length(ndimage.zoom(noise, (1, 4))) == pytest.approx(200, rel=0.15)
-
-
-def test_the_prior_is_looser_beside_the_lesion():
-    p = problem(3)
-    lesion = p.coords[:, 0] > 15
-    loose = refine(p.series, p.atlas, p.edges, method="softmrf", coords=p.coords, lesion=lesion)
-    tight = refine(p.series, p.atlas * ~lesion, p.edges, method="softmrf", coords=p.coords)
-    beside = np.flatnonzero((p.coords[:, 0] > 9) & ~lesion & (p.atlas > 0))
-    kept = [
-        r.probabilities[beside, np.searchsorted(r.networks, p.atlas[beside])].mean()
-        for r in (loose, tight)
-    ]
-    assert kept[0] < kept[1]
 
 
 def test_probabilities_are_sparse_above_64_networks():

@@ -7,6 +7,7 @@ import numpy as np
 
 from bids_mrfparc.methods.activation import MIN_SEED_ML, seed_threshold
 from bids_mrfparc.methods.graph import adjacency
+from bids_mrfparc.session.cortex import Cortex
 from bids_mrfparc.session.denoise import Signals
 from bids_mrfparc.session.tasks import Activations, combine_runs
 from bids_mrfparc.spaces.atlas import Atlas
@@ -20,6 +21,7 @@ _NOT_INDEPENDENT = "Not independent: this task's runs also stood in for rest."
 
 def measure_concordance(
     joined: Signals,
+    cortex: Cortex,
     maps: list[NetworkMap],
     activations: list[Activations],
     atlas: Atlas,
@@ -27,10 +29,10 @@ def measure_concordance(
     rest_runs: list[str],
 ) -> dict[str, list[dict[str, Any]]]:
     """For each method, one row a condition. Every method gets the same seed."""
-    by_condition = defaultdict(list)
+    joined, by_condition = cortex.signals(joined), defaultdict(list)
     for activation in (a for run in activations for a in run.conditions):
         by_condition[activation.condition.name].append(activation)
-    # A thin ribbon falls apart unless corners count as touching.
+    # A tight mask falls apart unless corners count as touching.
     graph = adjacency(*domain.edges(joined.nodes, 26), len(joined.nodes))
 
     table: dict[str, list[dict[str, Any]]] = {result.method: [] for result in maps}

@@ -79,6 +79,7 @@ class NetworksResult:
     nodes: np.ndarray
     lesion: np.ndarray | None
     inlesion: np.ndarray | None  # networks counted from 1
+    displacement: np.ndarray | None  # (nodes, 3) in mm
     maps: list[NetworkMap]
     concordance: dict[str, list[dict[str, Any]]]  # rows, by method
     provenance: dict[str, Any]  # for every sidecar
@@ -99,6 +100,8 @@ class NetworksResult:
             record |= self._write_lesion(bundle, self.lesion, kept)
         if self.inlesion is not None:
             self._write_inlesion(bundle, self.inlesion)
+        if self.displacement is not None:
+            self._write_displacement(bundle, self.displacement)
         bundle.arrays(self.names.path("qc.npz"), self.qc)
         record["Methods"] = {
             m.method: {"Iterations": m.n_iterations, "Converged": m.converged} for m in self.maps
@@ -132,6 +135,18 @@ class NetworksResult:
         own.map(self.names.path("mask", taken, label="L"), self.domain, lesion.astype(np.uint8))
         bundle.files += own.files
         return {"LesionChecksum": checksum, "LesionMaskNamesAtlas": taken}
+
+    def _write_displacement(self, bundle: Bundle, vectors: np.ndarray) -> None:
+        bundle.layers(
+            self.names.path("displacement", desc="masseffect"),
+            self.domain,
+            ("x", "y", "z"),
+            (self.domain.scatter(self.nodes, part) for part in vectors.T.astype(np.float32)),
+            Description="How far the lesion seems to have moved the cortex that is now at each "
+            "node, towards the template's right, front and top. 0 unless the evidence is clear.",
+            Units="mm",
+            MassEffect=self.summary["MassEffect"],
+        )
 
     def _write_labels(
         self, bundle: Bundle, stem: Path, numbers: np.ndarray, **metadata: Any

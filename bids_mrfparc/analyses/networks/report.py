@@ -1,11 +1,12 @@
 """The networks section of a participant's report."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 from bids_mrfparc.derivatives.files import number, read_rows
 from bids_mrfparc.derivatives.maps import read_layers, read_map
@@ -17,7 +18,6 @@ from bids_mrfparc.reports.page import Section, draw
 from bids_mrfparc.reports.slices import (
     Cut,
     Palette,
-    Widener,
     add_colorbar,
     compare,
     lesion_cuts,
@@ -37,6 +37,7 @@ from . import charts
 from .tables import lesion_mask, main_method, method_tables, reliability_by_method
 
 _MAX_LEADING = 12
+_OFF_SURFACE_MM = 5
 
 
 class _Figures(Volumes):
@@ -53,18 +54,29 @@ class _Figures(Volumes):
         return {method: self.map("dseg", desc=method) for method in self.record["Methods"]}
 
     @cached_property
-    def widen(self) -> Callable[[Map], Volume]:
-        first = next(iter(self.maps.values()))
-        if not isinstance(first, Volume):  # A surface's labels fill the voxels around it.
-            return lambda values: Volume(as_volume(values).data * ~self.qc["lesion"], SUPPORT)
-        widen = Widener(
-            Volume(first.data > 0, first.grid), self.qc["lesion"] | (self.qc["atlas"] > 0)
-        )
-        return lambda values: widen(as_volume(values))
+    def volumes(self) -> dict[str, Volume]:
+        return {method: self.in_voxels(labels) for method, labels in self.maps.items()}
+
+    def in_voxels(self, values: Map) -> Volume:
+        """A surface's values fill the voxels around it, but not the lesion's."""
+        if isinstance(values, Volume):
+            return values
+        return Volume(as_volume(values).data * ~self.qc["lesion"], SUPPORT)
+
+    def on_surface(self, labels: Map) -> np.ndarray:
+        """At the average surface's vertices, which can miss the patient's own cortex by a little."""
+        vertices = bundled_surfaces()["midthickness"]
+        if not isinstance(labels, Volume):
+            return labels.at(vertices)
+        return np.append(labels.data, 0)[self.surface_voxels]
 
     @cached_property
-    def widened(self) -> dict[str, Volume]:
-        return {method: self.widen(labels) for method, labels in self.maps.items()}
+    def surface_voxels(self) -> np.ndarray:
+        """For each vertex, the nearest voxel of the atlas or the lesion, or -1."""
+        voxels = np.flatnonzero((self.qc["atlas"] > 0) | self.qc["lesion"])
+        tree = KDTree(self.volume("atlas").grid.coordinates(voxels), balanced_tree=False)
+        found = tree.query(bundled_surfaces()["midthickness"], distance_upper_bound=_OFF_SURFACE_MM)
+        return np.append(voxels, -1)[found[1]]
 
     @cached_property
     def cuts(self) -> list[Cut]:
@@ -82,7 +94,7 @@ class _Figures(Volumes):
 
     def eloquent(self) -> Iterator[Figure]:
         """The motor and the language networks; as probabilities, where the method gives them."""
-        method, labels = main_method(self.record), self.widened[main_method(self.record)]
+        method, labels = main_method(self.record), self.volumes[main_method(self.record)]
         for role, levels in (("motor", motor_cuts()[:2]), ("language", [Cut(2, 10), Cut(1, 20)])):
             if not (
                 chosen := [index for index in self.palette.ids if self.roles.get(index) == role]
@@ -92,14 +104,14 @@ class _Figures(Volumes):
             if method == "softmrf":
                 layers = read_layers(self.record.file("probseg", desc=method))
                 if len(self.palette.ids) > MAX_DENSE_NETWORKS:
-                    share *= self.widen(next(layers)).data
+                    share *= self.in_voxels(next(layers)).data
                 else:
                     own = (
                         layer
                         for index, layer in zip(self.palette.ids, layers, strict=True)
                         if index in chosen
                     )
-                    share = np.sum([self.widen(layer).data for layer in own], axis=0)
+                    share = np.sum([self.in_voxels(layer).data for layer in own], axis=0)
             cuts = [*self.cuts[:1], *levels]
             figure, axes = slice_row(
                 cuts, [role] * len(cuts), self.background, self.volume("lesion")
@@ -110,6 +122,19 @@ class _Figures(Volumes):
             if method == "softmrf":
                 add_colorbar(figure, shown, "Probability")
             yield figure
+
+    def displacement(self) -> Figure:
+        parts = read_layers(self.record.file("displacement", desc="masseffect"))
+        vectors = [self.in_voxels(part) for part in parts]
+        length = Volume(np.linalg.norm([part.data for part in vectors], axis=0), vectors[0].grid)
+        figure, axes = slice_row(
+            self.cuts, [""] * len(self.cuts), self.background, self.volume("lesion")
+        )
+        for ax, cut in zip(axes, self.cuts, strict=True):
+            values = np.ma.masked_less(cut.sample(length), 1)
+            shown = overlay(ax, cut, values, cmap="viridis", vmin=0, vmax=length.data.max())
+        add_colorbar(figure, shown, "mm")
+        return figure
 
     def inlesion(self) -> Iterator[Figure]:
         found = as_volume(self.map("dseg", desc="inlesion"))
@@ -122,7 +147,7 @@ class _Figures(Volumes):
     def slices(self) -> Iterator[Figure]:
         cuts = [*self.cuts, *motor_cuts(), Cut(2, 4)]
         for cut in sorted(cuts, key=lambda cut: -cut.axis):
-            yield compare(cut, self.widened, self.palette, self.background, self.volume("lesion"))
+            yield compare(cut, self.volumes, self.palette, self.background, self.volume("lesion"))
 
     def surfaces(self) -> Iterator[Figure]:
         vertices = bundled_surfaces()["midthickness"]
@@ -130,9 +155,10 @@ class _Figures(Volumes):
         on_mesh = self.record["Settings"]["mesh"] and self.record["Lesion"]
         lesion = read_map(lesion_mask(self.record)) if on_mesh else self.volume("lesion")
         for method, labels in self.maps.items():
-            shown = self.widened[method] if isinstance(labels, Volume) else labels
             yield surface_views(
-                method, self.palette.paint(shown.at(vertices) * cortex), lesion.at(vertices) > 0
+                method,
+                self.palette.paint(self.on_surface(labels) * cortex),
+                lesion.at(vertices) > 0,
             )
 
     def viewer(self) -> str:
@@ -144,7 +170,7 @@ class _Figures(Volumes):
             else (38, -22, 56)
         )
         return slice_viewer(
-            self.widened[main_method(self.record)], self.palette, self.background, lesion, start
+            self.volumes[main_method(self.record)], self.palette, self.background, lesion, start
         )
 
     def carpets(self) -> Iterator[Figure]:
@@ -178,7 +204,14 @@ def participant_section(record: Record) -> Section:
         else []
     )
     inside = [row for row in inside if row["n_voxels"]]
+    lesions = record.content.get("MassEffect", [])
+    displacement = None
+    if any(lesion["Moved"] for lesion in lesions):
+        caption = "How far the cortex seems to have moved, judged from its signal."
+        displacement = draw("displacement", caption, figures.displacement)
     context = {
+        "mass_effect": lesions,
+        "displacement": displacement,
         "leading": _leading(figures),
         "reliability": reliability_by_method(figures.table, by=[]),
         "inside": inside,
@@ -207,8 +240,8 @@ def participant_section(record: Record) -> Section:
         ),
         "slices": draw(
             "slices",
-            "Each method on the same slices. For display only, the thin ribbon is widened by 3 mm. The lesion has "
-            "no colour because it was not assessed: it may still hold working cortex.",
+            "Each method on the same slices. The lesion has no colour because it was not "
+            "assessed: it may still hold working cortex.",
             figures.slices,
         ),
         "surfaces": draw(

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrfparc.methods.fit import Problem
-from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.methods.signals import effective_length, mean_by_label, reference_signals
 from bids_mrfparc.notes import Note
 from bids_mrfparc.session.amount import require_enough
 from bids_mrfparc.session.backdrop import backdrop
+from bids_mrfparc.session.cortex import Cortex
 from bids_mrfparc.session.denoise import Signals
 from bids_mrfparc.session.products import Uncoupled, uncoupled_at, uncoupled_warning
 from bids_mrfparc.session.provenance import summarise
 from bids_mrfparc.settings import Denoising
 from bids_mrfparc.spaces.atlas import Atlas
 from bids_mrfparc.spaces.domain import Domain, as_map, as_volume
+from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.wording import listed
 
 from .methods import measures, proximity
@@ -34,7 +34,7 @@ POOR_COVERAGE = 0.8
 
 def map_networks(
     joined: Signals,
-    labels: np.ndarray,
+    cortex: Cortex,
     lesion: np.ndarray,
     distance: np.ndarray,
     ids: np.ndarray,
@@ -43,14 +43,12 @@ def map_networks(
     model: Model,
     reliability: bool,
 ) -> NetworkMap:
-    """`labels` is the atlas on the domain, in its own numbering `ids`. `distance` is that to the lesion."""
+    """`ids` are the atlas's labels, and `distance` is each node's to the lesion."""
+    joined, labels = cortex.signals(joined), cortex.labels
     n, series, distance = len(ids), joined.series, distance.flat[joined.nodes]
-    coords = domain.coordinates(joined.nodes).round(
-        2
-    )  # A header's rounding error must not break ties in distance.
-    start = np.searchsorted(ids, labels.flat[joined.nodes]).astype(np.int32)
-    graph = adjacency(*domain.edges(joined.nodes, model.neighbors), len(start))
-    problem = Problem(series, start, n, graph, coords, distance)
+    problem = cortex.problem(joined, ids, domain, model.neighbors)
+    start, graph, coords = problem.atlas, problem.graph, problem.coords
+    assert coords is not None
     fit = parcellate(problem, method, model)
     if not fit.converged:
         log.warning(
@@ -59,11 +57,11 @@ def map_networks(
 
     references = reference_signals(series, fit.labels, n)
     counts, sizes = np.bincount(fit.labels, minlength=n), domain.sizes(joined.nodes)
-    ribbon = np.flatnonzero(labels)
-    in_atlas = np.searchsorted(ids, labels.flat[ribbon])
+    atlas_nodes = np.flatnonzero(labels)
+    in_atlas = np.searchsorted(ids, labels.flat[atlas_nodes])
     shift, moved = np.zeros(len(start)), fit.labels != start
     shift[moved] = proximity.displacement(
-        fit.labels[moved], coords[moved], in_atlas, domain.coordinates(ribbon)
+        fit.labels[moved], coords[moved], in_atlas, domain.coordinates(atlas_nodes)
     )
     table = {
         "n_voxels": counts,
@@ -71,8 +69,8 @@ def map_networks(
         "cohesion": measures.cohesion(series, fit.labels, references),
         "retention": np.where(counts > 0, measures.retention(start, fit.labels, n), np.nan),
         "fragmentation": measures.fragmentation(fit.labels, graph, n),
-        "coverage": mean_by_label(np.isin(ribbon, joined.covered), in_atlas, n),
-        "lesion_overlap": mean_by_label(lesion.flat[ribbon], in_atlas, n),
+        "coverage": mean_by_label(np.isin(atlas_nodes, joined.covered), in_atlas, n),
+        "lesion_overlap": mean_by_label(lesion.flat[atlas_nodes], in_atlas, n),
         "laterality": proximity.laterality(fit.labels, sizes, coords[:, 0], n),
     }
     table["lesion_distance_mm"], table["near_lesion_ml"] = proximity.lesion_measures(
@@ -96,7 +94,7 @@ def gather_result(
     job: NetworksJob,
     atlas: Atlas,
     provenance: dict[str, Any],
-    labels: np.ndarray,
+    cortex: Cortex,
     lesion: np.ndarray,
     lesion_voxels: np.ndarray,
     joined: Signals,
@@ -105,6 +103,7 @@ def gather_result(
     options: Denoising,
     notes: list[Note],
 ) -> NetworksResult:
+    joined, labels = cortex.signals(joined), cortex.labels
     # The plan has checked this, but the image can add dummy volumes that it did not know of.
     seconds, dof = (
         sum(facts[key] for facts in joined.facts) for key in ("Seconds", "DegreesOfFreedom")
@@ -116,14 +115,21 @@ def gather_result(
     if job.anatomy.lesion:
         found = _inside_lesion(joined, maps[-1].references, dof)
         inlesion = job.domain.scatter(joined.lesion_nodes, found + 1)
-    ribbon = np.flatnonzero(labels)
+    atlas_nodes = np.flatnonzero(labels)
     summary = summarise(job.session, job.domain, [*job.notes, *notes], lesion_voxels) | {
+        "MassEffect": cortex.lesions,
         "TaskRunsStoodIn": job.stands_in,
         "SplitHalf": "split_half_dice" in maps[0].measures,
         "LanguageNetworks": proximity.language_networks(
-            labels.flat[ribbon], job.domain.coordinates(ribbon)
+            labels.flat[atlas_nodes], job.domain.coordinates(atlas_nodes)
         ).tolist(),
     }
+    if atlas.whole_cortex and isinstance(job.domain, Grid):
+        mask = "own grey matter" if cortex.own_grey_matter else "template cortex"
+        provenance = provenance | {"Settings": provenance["Settings"] | {"mask": mask}}
+    if cortex.own_grey_matter:
+        sources = [*provenance["Sources"], job.anatomy.probsegs["GM"].uri]
+        provenance = provenance | {"Sources": sources}
     return NetworksResult(
         job.names,
         atlas,
@@ -131,6 +137,7 @@ def gather_result(
         joined.nodes,
         lesion if job.anatomy.lesion else None,
         inlesion,
+        cortex.displacement.vectors if cortex.displacement else None,
         maps,
         concordance,
         provenance | {"Runs": joined.facts},

@@ -17,17 +17,17 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
     settings, atlas, bold = wiring.settings, wiring.atlas, wiring.bold(job.session, job.domain)
     options: NetworksOptions = settings.options["networks"]
     series_gb = sum(map(bold.series_gb, job.runs))
+    joined, cortex = bold.denoised(job.runs), bold.cortex(job.runs)
 
-    def add(step: str, function: Callable[..., Any], copies: int = 1, **arguments: Any) -> Step:
+    def add(step: str, function: Callable[..., Any], copies: int = 2, **arguments: Any) -> Step:
         name, mem_gb = f"{step}_{job.names.label}", BASE_GB + copies * series_gb
-        return wiring.graph.add(name, function, mem_gb, joined=bold.denoised(job.runs), **arguments)
+        return wiring.graph.add(name, function, mem_gb, joined=joined, cortex=cortex, **arguments)
 
     maps = [
         add(
             method,
             map_networks,
             _copies_of_series(method, options),
-            labels=bold.labels(),
             lesion=bold.lesion(),
             distance=bold.distance(),
             ids=atlas.ids,
@@ -55,7 +55,6 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
     return add(
         "gather",
         gather_result,
-        labels=bold.labels(),
         lesion=bold.lesion(),
         lesion_voxels=bold.lesion_voxels(),
         job=job,
@@ -68,5 +67,5 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
 
 
 def _copies_of_series(method: str, options: NetworksOptions) -> int:
-    copies = 2 if method == "wang" else 1
+    copies = 3 if method in ("wang", "softmrf") else 2
     return copies + 2 if options.reliability else copies

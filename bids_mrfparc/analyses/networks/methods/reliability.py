@@ -13,7 +13,7 @@ from .parcellate import parcellate
 
 
 def split_half(problem: Problem, method: str, model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """For each network: Dice between the fits to the two halves, and their homogeneity on the other half."""
+    """For each network: Dice between the halves' fits, and their homogeneity on the other half."""
     halves = [unit(half) for half in np.array_split(problem.series, 2, axis=1)]
     a, b = (parcellate(replace(problem, series=half), method, model).labels for half in halves)
     n = problem.n_networks

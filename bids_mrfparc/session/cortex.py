@@ -1,0 +1,89 @@
+"""The step that finds how far a lesion has moved the cortex, and which nodes are therefore mapped."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bids_mrfparc.methods.fit import Displacement, Problem
+from bids_mrfparc.methods.graph import adjacency
+from bids_mrfparc.methods.mass_effect import LesionEffect, estimate_mass_effect
+from bids_mrfparc.spaces.domain import Domain, voxels_of
+from bids_mrfparc.spaces.grid import Grid, Volume
+
+from .denoise import Signals
+
+# A voxel is taken for cortex if any of these multiples of its displacement leads back to cortex.
+_PLAUSIBLE = (0.75, 1.0, 1.25)
+
+
+@dataclass(frozen=True)
+class Cortex:
+    """What every method maps. Labels are in the atlas's own numbering, in the domain's shape."""
+
+    labels: np.ndarray  # the atlas, unmoved, with the nearest label where cortex was pushed to
+    displacement: Displacement | None  # of each mapped node, if there is a lesion
+    lesions: list[dict[str, Any]]  # what the record says of each one's mass effect
+    own_grey_matter: bool
+
+    def signals(self, joined: Signals) -> Signals:
+        """`joined` without the nodes around the lesion that turned out to be no cortex."""
+        kept = self.labels.flat[joined.nodes] > 0
+        if kept.all():
+            return joined
+        return replace(joined, nodes=joined.nodes[kept], series=joined.series[kept])
+
+    def problem(self, signals: Signals, ids: np.ndarray, domain: Domain, neighbors: int) -> Problem:
+        """For what `signals()` gave. Networks are counted from 0, in the order of `ids`."""
+        atlas = np.searchsorted(ids, self.labels.flat[signals.nodes]).astype(np.int32)
+        graph = adjacency(*domain.edges(signals.nodes, neighbors), len(atlas))
+        coords = _coords(domain, signals.nodes)
+        return Problem(signals.series, atlas, len(ids), graph, coords, self.displacement)
+
+
+def find_cortex(
+    joined: Signals,
+    labels: np.ndarray,
+    widened: np.ndarray,
+    grey: np.ndarray | None,
+    lesion_voxels: np.ndarray,
+    ids: np.ndarray,
+    domain: Domain,
+) -> Cortex:
+    """`joined` has the nodes of `widened`: the atlas `labels`, and a margin round the lesion."""
+    if not lesion_voxels.any():
+        return Cortex(labels, None, [], grey is not None)
+    coords = _coords(domain, joined.nodes)
+    start = np.searchsorted(ids, widened.flat[joined.nodes]).astype(np.int32)
+    atlas_nodes, kept = np.flatnonzero(labels), labels.flat[joined.nodes] > 0
+    effect = estimate_mass_effect(
+        joined.series[kept],
+        start[kept],
+        coords[kept],
+        _coords(voxels_of(domain), np.flatnonzero(lesion_voxels)),
+        np.searchsorted(ids, labels.flat[atlas_nodes]),
+        _coords(domain, atlas_nodes),
+    )
+    displacement = effect.displacement(start, coords)
+    if isinstance(domain, Grid):
+        cortex, margin = Volume(labels > 0, domain), ~kept
+        origins = (coords[margin] - k * displacement.vectors[margin] for k in _PLAUSIBLE)
+        kept[margin] = np.any([cortex.at(origin) for origin in origins], axis=0)
+    labels = labels.copy()
+    labels.flat[joined.nodes[kept]] = ids[start[kept]]
+    lesions = [_describe(lesion) for lesion in effect.lesions]
+    return Cortex(labels, displacement.of(kept), lesions, grey is not None)
+
+
+def _describe(lesion: LesionEffect) -> dict[str, Any]:
+    return {
+        "Centre": lesion.pushes.points.mean(axis=0).round(1).tolist(),
+        "Probability": round(lesion.probability, 3),
+        "Moved": lesion.moved,
+        "DisplacementMm": round(lesion.edge_mm, 1),
+    }
+
+
+def _coords(domain: Domain, nodes: np.ndarray) -> np.ndarray:
+    """Rounded, so that a header's rounding error does not break ties in distance."""
+    return domain.coordinates(nodes).round(2)
