@@ -36,20 +36,20 @@ class Refinement:
     """The result of `refine`."""
 
     labels: np.ndarray
-    """(nodes,) in the atlas's own numbering. 0 outside the atlas, inside the lesion and without signal."""
+    """(nodes,) in the atlas's numbering. 0 outside the atlas, in the lesion and without signal."""
     networks: np.ndarray
     """(networks,) the atlas's labels, ascending."""
     references: np.ndarray
     """(networks, time) mean series of each network. NaN for one that has no nodes."""
     probabilities: Any
-    """(nodes, networks) for "softmrf", as a SciPy sparse array above 64 networks. Otherwise None."""
+    """(nodes, networks) for "softmrf", as a SciPy sparse array above 64 networks. Else None."""
     n_iterations: int
     converged: bool
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ImageRefinement(Refinement):
-    """The result of `refine_image`. Its nodes are the atlas's voxels on the run's grid, in RAS order."""
+    """The result of `refine_image`. Its nodes are the atlas's voxels, in RAS order."""
 
     labels_img: nib.Nifti1Image
 
@@ -76,12 +76,13 @@ def refine(
         edges: (n, 2) pairs of neighbouring nodes, each pair once.
         method: "softmrf", "mrf" (Nandakumar 2018, Algorithm 1), "wang", "liu" or "atlas".
         lesion: (nodes,), True inside. These nodes get 0, and their signal is not read.
-        coords: (nodes, 3) in RAS mm, with the midline at x = 0. "wang" needs them, and "softmrf" is better with them.
+        coords: (nodes, 3) in RAS mm, with the midline at x = 0. "wang" needs them. With them,
+            "softmrf" moves the atlas with the tissue that the lesion has pushed.
         weights: (n,) how much each edge counts. 1 by default.
         beta: The offset in the prior of "mrf". Lower is smoother.
         sweeps: The number of label fields in each vote of "mrf".
         retention: Stop when this share of the nodes keeps its label.
-        liu_confidence: The ratio of best to second-best correlation above which "liu" trusts a node.
+        liu_confidence: The ratio of the two best correlations above which "liu" trusts a node.
 
     Raises:
         InputError: If an argument has the wrong shape or values, or no node is left to label.
@@ -173,14 +174,12 @@ def refine_image(
 
     Args:
         bold: A file or a nibabel image.
-        atlas: "Yeo17", "Yeo7", a label file or a nibabel image.
+        atlas: "Yeo17", "Yeo7", "Yeo17Ribbon", a label file or a nibabel image.
         lesion: A mask in the same space, on any grid, that is nonzero inside the lesion.
         neighbors: 6, 18 or 26.
 
     The other arguments are those of `refine`.
     """
-    from .spaces.lesion import place_lesion
-
     check_model(Model(beta, sweeps, retention, neighbors, liu_confidence))
     with _as_file(bold) as path, _as_file(atlas) as atlas_path:
         image = open_image(path)
@@ -190,28 +189,20 @@ def refine_image(
         labels = resample_atlas(
             source.path, find_mapping(source.space or space, space, "atlas", source.path), grid
         )
-        nodes = np.flatnonzero(labels)
+        inside = np.zeros(grid.shape, bool) if lesion is None else _lesion_on(grid, space, lesion)
+        # The lesion's voxels outside the atlas give its shape, from which the push is modelled.
+        nodes = np.flatnonzero((labels > 0) | inside)
         voxels = np.unravel_index(nodes, grid.shape)
         series = np.empty((len(nodes), image.n_volumes), np.float32)
         for t, volume in enumerate(stream_volumes(image)):
             series[:, t] = grid.orient(volume)[voxels]
-    inside = None
-    if lesion is not None:
-        with _as_file(lesion) as path:
-            mapping = find_mapping(
-                File.parse(path).get("space") or space, space, "lesion mask", path
-            )
-            transforms = [mapping.transform] if mapping.transform else []
-            inside = place_lesion(
-                Volume.read(open_volume(path)), path, transforms, grid, LesionOptions()
-            )[voxels]
     edges, weights = grid.edges(nodes, neighbors)
     result = refine(
         series,
         labels[voxels],
         edges,
         method=method,
-        lesion=inside,
+        lesion=inside[voxels],
         coords=grid.coordinates(nodes).round(2),
         weights=weights,
         beta=beta,
@@ -219,9 +210,21 @@ def refine_image(
         retention=retention,
         liu_confidence=liu_confidence,
     )
-    return ImageRefinement(
-        **vars(result), labels_img=grid.image(grid.scatter(nodes, result.labels.astype(np.int32)))
-    )
+    labels_img = grid.image(grid.scatter(nodes, result.labels.astype(np.int32)))
+    in_atlas = np.flatnonzero(labels[voxels])
+    result = replace(result, labels=result.labels[in_atlas])
+    if result.probabilities is not None:
+        result = replace(result, probabilities=result.probabilities[in_atlas])
+    return ImageRefinement(**vars(result), labels_img=labels_img)
+
+
+def _lesion_on(grid: Grid, space: str, lesion: ImageLike) -> np.ndarray:
+    from .spaces.lesion import place_lesion
+
+    with _as_file(lesion) as path:
+        mapping = find_mapping(File.parse(path).get("space") or space, space, "lesion mask", path)
+        transforms = [mapping.transform] if mapping.transform else []
+        return place_lesion(Volume.read(open_volume(path)), path, transforms, grid, LesionOptions())
 
 
 def _for_every_node(
@@ -267,7 +270,7 @@ def _array(
             f"{name} has the shape {array.shape}. It must be {str(shape).replace('None', 'n')}."
         )
     if array.dtype.kind not in "biuf" or (finite and not np.isfinite(array).all()):
-        raise InputError(f"{name} must hold {'finite ' * finite}real numbers.")
+        raise InputError(f"{name} must hold {'finite real' if finite else 'real'} numbers.")
     return array
 
 

@@ -9,7 +9,7 @@ from bids_mrfparc.methods.graph import voxel_edges
 
 
 def problem(seed, shape=(14, 12, 8), n_networks=7, n_times=60, noise=2.0, neighbors=6):
-    """Voronoi networks whose centres have moved away from the atlas's. Labels have gaps, and some are 0."""
+    """Voronoi networks whose centres have left the atlas's. Labels have gaps, and some are 0."""
     rng = np.random.default_rng(seed)
     voxels = np.argwhere(np.ones(shape, bool))
     centres = rng.uniform(0, shape, (n_networks, 3))

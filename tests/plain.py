@@ -5,7 +5,7 @@ from scipy.special import softmax
 
 
 def algorithm_1(series, atlas, edges, lesion, beta=-0.5, sweeps=100, retention=0.98, weights=None):
-    """Nandakumar 2018, Algorithm 1, line by line, with every sweep run. Returns labels and iterations."""
+    """Nandakumar 2018, Algorithm 1, with every sweep run. Returns labels and iterations."""
     nodes = np.flatnonzero((atlas > 0) & ~lesion)
     number = np.full(len(atlas), -1)
     number[nodes] = np.arange(len(nodes))
@@ -73,7 +73,7 @@ def standardize(series):
 
 
 def wang(series, atlas, edges, x):
-    """The released baseline, with dense arrays. Every node is in the atlas, and each network on both sides."""
+    """The released baseline, dense. Every node is in the atlas, and each network on both sides."""
     ids, labels, sides = np.unique(atlas), atlas.copy(), [x <= 0, x > 0]
     touching = np.eye(len(atlas))
     touching[tuple(edges.T)] = touching[tuple(edges.T[::-1])] = 1

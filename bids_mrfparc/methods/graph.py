@@ -13,8 +13,8 @@ def voxel_edges(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Edges (n, 2) between the voxels of `mask`, numbered in C order, and their weights.
 
-    With 6 neighbours each counts 1, as in the paper, whatever the voxel's shape. With more, a weight is
-    the inverse of the distance, in units of the voxel's shortest side.
+    With 6 neighbours each counts 1, as in the paper, whatever the voxel's shape. With more, a
+    weight is the inverse of the distance, in units of the voxel's shortest side.
     """
     number = np.full(np.add(mask.shape, 2), -1, np.int32)
     voxels = np.argwhere(mask) + 1

@@ -1,4 +1,4 @@
-"""Estimates how far lesions have pushed or pulled the cortex, from the signal of the tissue near them.
+"""Estimates how far lesions have pushed or pulled the cortex, from the signal beside them.
 
 A candidate displacement says where each piece of tissue came from, and so which networks the atlas
 expects of it. Its likelihood is how well the tissue follows those networks, whose signals are taken
@@ -38,7 +38,7 @@ _OFFSETS = np.vstack([np.zeros((1, 3)), 3 * np.eye(3), -3 * np.eye(3), 3 * _CORN
 
 @dataclass(frozen=True)
 class LesionEffect:
-    """One lesion's candidates, and their posterior probabilities. The rest is that of no movement."""
+    """One lesion's candidates, and their posterior probabilities. No movement has the rest."""
 
     pushes: Pushes
     posterior: np.ndarray
@@ -82,7 +82,7 @@ class MassEffect:
     atlas_labels: np.ndarray
 
     def at(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How the tissue at the (n, 3) points has moved, (n, 3), and the error of that, (n,), in mm."""
+        """The (n, 3) displacement of the tissue now at these points, and its (n,) error, in mm."""
         vectors, error = np.zeros((len(coords), 3)), np.zeros(len(coords))
         for lesion in self.lesions:
             own_vectors, own_error = lesion.at(coords)

@@ -16,7 +16,7 @@ _ISLAND_NODES = 30
 
 
 def is_mesh(graph: csr_array) -> bool:
-    """A mesh's nodes have about six neighbours, in triangles. A grid has triangles only with more."""
+    """A mesh's nodes have six neighbours, in triangles. A grid has triangles only with more."""
     some = graph[np.arange(0, graph.shape[0], graph.shape[0] // 500 + 1)]
     in_triangles = ((some @ graph) * some).count_nonzero()
     return bool(in_triangles > 0.9 * some.nnz and graph.nnz < 7 * graph.shape[0])
@@ -42,7 +42,7 @@ def spacing(graph: csr_array, coords: np.ndarray | None) -> float:
 def nearby_networks(
     atlas: np.ndarray, graph: csr_array, coords: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(nodes, N_NEARBY) networks, the node's own first and -1 to fill up, and their distances in mm.
+    """(nodes, N_NEARBY) networks, the node's own first and -1 to fill up, and distances in mm.
 
     A network must be reached along edges. On a mesh, and without coordinates, the distance is that
     path's length, so that the far bank of a sulcus is not near. On a grid it is the straight line.

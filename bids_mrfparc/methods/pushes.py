@@ -86,7 +86,7 @@ def radius(points: np.ndarray) -> float:
 
 
 def cells(points: np.ndarray, size: float) -> np.ndarray:
-    """Numbers the cubes of `size` mm that hold the (n, 3) points, and gives each point its cube's."""
+    """For each of the (n, 3) points, the number of its cube among the filled cubes of `size` mm."""
     # A grid's points lie at round numbers, where rounding error must not choose the cube.
     index = np.floor(points / size + 0.013).astype(int)
     index -= index.min(axis=0)

@@ -2,7 +2,7 @@
 
     score(v, k) = kappa cos(y_v, m_k) - d(v, k) / decay(v) + COUPLING p(neighbours of v, k)
 
-y_v is the node's half-whitened series. The reference m_k lies midway between the mean of those under
+y_v is the node's half-whitened series. The reference m_k lies midway between their mean under
 the probabilities p and their mean under the atlas, so that a network cannot drift off and become
 another. d is the distance to the atlas's network, after the atlas has moved with the tissue.
 """

@@ -1,4 +1,4 @@
-"""The step that finds how far a lesion has moved the cortex, and which nodes are therefore mapped."""
+"""The step that finds how far a lesion has moved the cortex, and so which nodes are mapped."""
 
 from dataclasses import dataclass, replace
 from typing import Any

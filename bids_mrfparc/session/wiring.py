@@ -60,7 +60,7 @@ class BoldSteps:
         self._tag = _tag(session.runs[0].bold.get("ses"), domain)
 
     def labels(self) -> Step:
-        """The user's atlas, in its own numbering, in the patient's own grey matter if that is known."""
+        """The user's atlas, in its own numbering, and in the patient's grey matter if known."""
         atlas, mapping = self.wiring.atlas, self.session.atlas_mapping
         return self.graph.add(
             f"atlas_{self._tag}",
@@ -134,7 +134,7 @@ class BoldSteps:
         )
 
     def denoised(self, runs: list[Run]) -> Step:
-        """The `Signals` of these runs at the nodes of `widened()`: denoised one by one, and joined."""
+        """The `Signals` of these runs at the nodes of `widened()`, denoised and then joined."""
         options = self.settings.denoising
         each = [
             self.per_run("denoise", clean_run, run, atlas=self.widened(), options=options)

@@ -24,7 +24,7 @@ def simulate_cohort(
     n_volumes: int = 180,
     motor: bool = True,
 ) -> dict[str, Patient]:
-    """Each patient gets a resting run, a motor run, a T1w, a lesion mask, electrodes, and the truth.
+    """Each patient gets a resting run, a motor run, a T1w, a lesion, electrodes and the truth.
 
     The truth is in derivatives/truth. The second patient hardly does the task.
     """
@@ -89,7 +89,7 @@ def write_scan(
 
 
 def write_electrodes(root: Path, label: str, patient: Patient) -> None:
-    """A grid 10 mm apart over the lesion's side of the motor strip. It responds over the true motor areas."""
+    """A grid 10 mm apart over the lesion's motor strip. It responds over the true motor areas."""
     grid = patient.template.grid
     cortex = grid.coordinates(np.flatnonzero(patient.networks))
     side = np.sign(grid.coordinates(np.flatnonzero(patient.lesion))[:, 0].mean())

@@ -45,7 +45,7 @@ def network_signals(rng: np.random.Generator, n_volumes: int, tr: float) -> np.n
 def _local_signals(
     rng: np.random.Generator, brain: np.ndarray, zooms: np.ndarray, n_volumes: int, tr: float
 ) -> np.ndarray:
-    """Slow activity that neighbouring voxels share whatever their network, and that smoothing cannot remove."""
+    """Slow activity that neighbours share whatever their network, and that survives smoothing."""
     smooth = Smoother(zooms, _LOCAL_FWHM_MM)
     fields = np.array(
         [smooth(rng.standard_normal(brain.shape, np.float32))[brain] for _ in range(n_volumes)]
@@ -70,7 +70,7 @@ def simulate_scan(
 ) -> Scan:
     """A resting run, or a motor run whose response is `task_percent` of the signal.
 
-    At a `noise` of 1, the atlas's networks are about as cohesive as in real runs: 0.5 after denoising.
+    At a `noise` of 1, the atlas's networks are about as cohesive as in real runs.
     """
     base = patient.template
     brain, voxel_mm = base.tissue > 0, base.grid.zooms[0]

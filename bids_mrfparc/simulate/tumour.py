@@ -53,7 +53,7 @@ def as_mass(outline: np.ndarray, grid: Grid) -> np.ndarray:
 def grow_tumour(
     rng: np.random.Generator, grid: Grid, lesion: np.ndarray, push_mm: float, growth: Growth
 ) -> Tumour:
-    """The tissue at the lesion's edge moves outward by a median of `push_mm`, or inward if negative.
+    """The tissue at the lesion's edge moves by a median of `push_mm`. Outward is positive.
 
     A `swelling` grows everywhere inside itself, and the tissue flows aside like a fluid. A `radial`
     tumour pushes straight away from a point near its centre, and farther into the brain. It cannot

@@ -31,7 +31,7 @@ QUERIES: dict[str, list[dict[str, Any]]] = {
 
 
 def nilearn_home() -> Path:
-    """Inside TemplateFlow's folder, so that there is only one to copy or mount. TemplateFlow skips hidden ones."""
+    """Hidden in TemplateFlow's folder, so that there is only one to copy or mount."""
     return templateflow_home() / ".nilearn"
 
 

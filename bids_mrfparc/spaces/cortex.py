@@ -74,7 +74,7 @@ def with_margin(
     grey: np.ndarray | None,
     distance: np.ndarray,
 ) -> np.ndarray:
-    """`labels`, and the nearest label wherever a lesion, at `distance` in mm, may have put cortex."""
+    """`labels`, and the nearest label wherever a lesion `distance` mm away may have put cortex."""
     margin = (distance > 0) & (distance <= MARGIN_MM)
     if not margin.any() or not labels.any():
         return labels

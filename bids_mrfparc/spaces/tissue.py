@@ -17,7 +17,7 @@ _EROSION_MM = 2.0
 
 @cache
 def template_tissue() -> Volume:
-    """The bundled classes. WHITE and CSF are eroded, and lie more than 5 mm from the cortical ribbon."""
+    """The bundled classes at 1 mm. WHITE and CSF are eroded, and lie clear of the cortex."""
     return Volume.read(open_volume(BUNDLED / f"tpl-{BUNDLED_SPACE}_desc-tissue_dseg.nii.gz"))
 
 

@@ -54,7 +54,10 @@ def measure_concordance(
         z, fitted = combine_runs(runs, joined.nodes)
         if fitted.any():
             seed = strongest_cluster(z, graph, max(2, round(MIN_SEED_ML / domain.voxel_ml)))
-            reason = f"No usable activation: no cluster of {MIN_SEED_ML} ml is above z = {seed_threshold(z):.1f}."
+            reason = (
+                f"No usable activation: no cluster of {MIN_SEED_ML} ml is above "
+                f"z = {seed_threshold(z):.1f}."
+            )
             row |= {"seed_voxels": len(seed), "peak_z": z[seed].max() if len(seed) else z.max()}
             if len(seed):
                 peak = domain.coordinates(joined.nodes[seed[[z[seed].argmax()]]])[0]

@@ -1,4 +1,4 @@
-"""How often each voxel belongs to each network, and to a lesion. One image is in memory at a time."""
+"""How often each voxel belongs to each network, and to a lesion, read one image at a time."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -65,8 +65,8 @@ def _write_group(
                 domain,
                 names,
                 (shares[[k]].toarray().reshape(domain.shape) for k in range(len(ids))),
-                Description="For each network, the share of participants in whom a voxel belongs to it, "
-                "among those who have signal and no lesion there.",
+                Description="For each network, the share of participants in whom a voxel belongs "
+                "to it, among those who have signal and no lesion there.",
                 Method=method,
                 Indices=ids.tolist(),
                 Participants=len({record.participant for record in chosen}),
@@ -79,7 +79,8 @@ def _write_group(
             target := path("overlap", label="L"),
             domain,
             overlap[[1]].toarray().reshape(domain.shape).astype(np.float32),
-            Description="The share of the participants with a lesion mask whose lesion covers a voxel.",
+            Description="The share of the participants with a lesion mask whose lesion covers a "
+            "voxel.",
             Participants=len({record.participant for record in masked}),
         )
         written["Lesions"] = target.as_posix()
@@ -100,7 +101,7 @@ def _commonest_grid(records: list[Record]) -> Domain:
 def _shares(
     records: list[Record], file: Callable[[Record], Path], domain: Domain, ids: np.ndarray
 ) -> csr_array:
-    """(ids, voxels) share of participants with each value, among those who have any of `ids` there."""
+    """(ids, voxels) share of participants with each value, among those with any of `ids` there."""
     by_participant = defaultdict(list)
     for record in records:
         by_participant[record.participant].append(record)

@@ -90,8 +90,9 @@ def _section(
         else [],
         "cohesion": draw(
             "cohesion",
-            "Each participant's difference in cohesion. Right of the red line, the first method's networks are more "
-            "synchronous. Cohesion is measured on the data that were fitted, so it favours the freest method.",
+            "Each participant's difference in cohesion. Right of the red line, the first method's "
+            "networks are more synchronous. Cohesion is measured on the data that were fitted, so "
+            "it favours the freest method.",
             lambda: differences(networks, "index", "cohesion"),
         ),
         "reliability": reliability_by_method(networks, by=["participant_id"]),
@@ -102,15 +103,16 @@ def _section(
         ),
         "concordance": draw(
             "concordance",
-            "Each participant's difference in task concordance. Right of the red line, the first method's networks "
-            "follow the task's activated region more closely.",
+            "Each participant's difference in task concordance. Right of the red line, the first "
+            "method's networks follow the task's activated region more closely.",
             lambda: (
                 differences(concordance, "condition", "concordance") if len(concordance) else []
             ),
         ),
         "maps": draw(
             "maps",
-            "The most frequent network in each voxel, fainter where participants differ, and where the lesions lie.",
+            "The most frequent network in each voxel, fainter where participants differ, and "
+            "where the lesions lie.",
             lambda: _maps(
                 root, maps, Palette(legend["index"].to_numpy(), legend["color"].tolist())
             ),
@@ -127,7 +129,8 @@ def _section(
         warnings.append("One participant is too few for tests, so they are n/a.")
     if len(concordance) and (concordance["independent"] == "false").any():
         warnings.append(
-            "Task runs stood in for rest in some results, so concordance is not an independent test there."
+            "Task runs stood in for rest in some results, so concordance is not an independent "
+            "test there."
         )
     facts = {
         "Participants": f"{n}, with {counted(len(participants), 'result')}",

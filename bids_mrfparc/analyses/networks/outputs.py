@@ -33,20 +33,25 @@ MEASURES = {
     "laterality": "(left - right) / (left + right) of the network's volume.",
     "lesion_distance_mm": "Least distance from the network to the lesion, between voxel centres.",
     "near_lesion_ml": "The network's volume within 10 mm of the lesion.",
-    "shift_near_mm": "Mean distance of its voxels from the atlas's network, within 20 mm of the lesion.",
+    "shift_near_mm": "Mean distance of its voxels from the atlas's network, within 20 mm of the "
+    "lesion.",
     "shift_far_mm": "The same, farther from the lesion.",
-    "uncoupled_share": "Share of the network where the vessels do not react to CO2. BOLD may miss function there.",
+    "uncoupled_share": "Share of the network where the vessels do not respond. BOLD may miss "
+    "function there.",
     "cvr_measured_share": "Share of the network where that could be measured.",
     "confidence": "Mean probability of the label among the network's voxels.",
-    "split_half_dice": "Dice between fits to the two halves of the data. Stability, not accuracy: the atlas gets 1.",
-    "heldout_homogeneity": "Mean correlation between two of its voxels, in the half of the data that was not fitted.",
+    "split_half_dice": "Dice between fits to the two halves of the data. Stability, not accuracy: "
+    "the atlas gets 1.",
+    "heldout_homogeneity": "Mean correlation between two of its voxels, in the half of the data "
+    "that was not fitted.",
 }
 CONCORDANCE = {
     "condition": "The task condition.",
     "part": "The body part that its name was read as.",
     "side": "The side of the body, if its name gives one.",
     "networks": "The networks that were compared with the seed.",
-    "concordance": "The largest correlation of their references with the seed's mean resting series.",
+    "concordance": "The largest correlation of their references with the seed's mean resting "
+    "series.",
     "network": "The network that gave it.",
     "seed_voxels": "Size of the seed: the strongest cluster of the task map outside the lesion.",
     "peak_z": "The task map's largest z in the seed, or anywhere if there is no seed.",
@@ -111,7 +116,7 @@ class NetworksResult:
     def _write_lesion(
         self, bundle: Bundle, lesion: np.ndarray, kept: list[Record]
     ) -> dict[str, Any]:
-        """Atlases share the mask's name while they share the mask. Returns entries for the record."""
+        """Atlases share the mask's name while they share the mask. Returns the record's keys."""
         source, settings = self.provenance["Lesion"], self.provenance["Settings"]
         metadata = {
             "Description": "The lesion as it was used: "
@@ -191,8 +196,9 @@ class NetworksResult:
             bundle,
             self.names.path("dseg", desc="inlesion"),
             numbers,
-            Description="Exploratory. Inside the lesion, the network that a node's own signal follows beyond chance "
-            "and blur from outside. 0 does not mean that the tissue has no function, or that it is safe to remove.",
+            Description="Exploratory. Inside the lesion, the network that a node's own signal "
+            "follows beyond chance and blur from outside. 0 does not mean that the tissue has no "
+            "function, or that it is safe to remove.",
             Method=self.maps[-1].method,
         )
         found = numbers.flat[nodes] - 1
@@ -219,7 +225,8 @@ class NetworksResult:
             bundle,
             path("dseg"),
             self.domain.scatter(self.nodes, result.labels + 1),
-            Description="Network labels. 0 is outside the atlas, without signal, or in the lesion (not assessed).",
+            Description="Network labels. 0 is outside the atlas, without signal, or in the lesion "
+            "(not assessed).",
             **fit,
             LostNetworks=atlas.ids[result.measures["n_voxels"] == 0].tolist(),
             **describe({name: MEASURES[name] for name in result.measures}),
@@ -239,20 +246,23 @@ class NetworksResult:
         bundle.table(
             path("timeseries.tsv"),
             dict(zip(headers, result.references, strict=True)),
-            Description="Each network's mean denoised series, over the kept volumes of the runs in their order.",
+            Description="Each network's mean denoised series, over the kept volumes of the runs "
+            "in their order.",
             **fit,
         )
         bundle.table(
             path("relmat.tsv"),
             dict(zip(headers, correlation_matrix(result.references), strict=True)),
-            Description="Pearson correlations of the reference signals. The rows are in the columns' order.",
+            Description="Pearson correlations of the reference signals. The rows are in the "
+            "columns' order.",
             **fit,
         )
         if rows := self.concordance.get(result.method):
             bundle.table(
                 path("concordance.tsv"),
                 {column: [row.get(column) for row in rows] for column in CONCORDANCE},
-                Description="Agreement of the networks with each task's activation (Nandakumar 2018, section 3.2).",
+                Description="Agreement of the networks with each task's activation (Nandakumar "
+                "2018, section 3.2).",
                 **fit,
                 **describe(CONCORDANCE),
             )

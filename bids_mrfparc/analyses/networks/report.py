@@ -26,7 +26,6 @@ from bids_mrfparc.reports.slices import (
     slice_row,
 )
 from bids_mrfparc.reports.surfaces import surface_views
-from bids_mrfparc.reports.viewer import slice_viewer
 from bids_mrfparc.reports.volumes import Volumes, lesion_fact
 from bids_mrfparc.spaces.domain import Map, as_volume
 from bids_mrfparc.spaces.grid import Volume
@@ -64,7 +63,7 @@ class _Figures(Volumes):
         return Volume(as_volume(values).data * ~self.qc["lesion"], SUPPORT)
 
     def on_surface(self, labels: Map) -> np.ndarray:
-        """At the average surface's vertices, which can miss the patient's own cortex by a little."""
+        """At the average surface's vertices, which can just miss the patient's own cortex."""
         vertices = bundled_surfaces()["midthickness"]
         if not isinstance(labels, Volume):
             return labels.at(vertices)
@@ -86,7 +85,7 @@ class _Figures(Volumes):
         cuts = [*self.cuts, Cut(2, 0), Cut(2, 50), Cut(1, -22)][:3]
         for title, background in self.backgrounds.items():
             for with_atlas in (False, True):
-                titles = ["", title + " and atlas" * with_atlas, ""]
+                titles = ["", f"{title} and atlas" if with_atlas else title, ""]
                 figure, axes = slice_row(cuts, titles, background, self.volume("lesion"))
                 for ax, cut in zip(axes, cuts if with_atlas else [], strict=False):
                     overlay(ax, cut, self.palette.paint(cut.sample(self.volume("atlas")), 0.55))
@@ -161,18 +160,6 @@ class _Figures(Volumes):
                 lesion.at(vertices) > 0,
             )
 
-    def viewer(self) -> str:
-        lesion = self.volume("lesion")
-        voxels = np.flatnonzero(lesion.data)
-        start = (
-            tuple(np.median(lesion.grid.coordinates(voxels), axis=0))
-            if len(voxels)
-            else (38, -22, 56)
-        )
-        return slice_viewer(
-            self.volumes[main_method(self.record)], self.palette, self.background, lesion, start
-        )
-
     def carpets(self) -> Iterator[Figure]:
         for i, run in enumerate(self.record["Runs"]):
             arrays = {
@@ -209,6 +196,12 @@ def participant_section(record: Record) -> Section:
     if any(lesion["Moved"] for lesion in lesions):
         caption = "How far the cortex seems to have moved, judged from its signal."
         displacement = draw("displacement", caption, figures.displacement)
+    eloquent = (
+        "The motor networks, and those that the atlas puts at the classical language areas. The "
+        "latter are candidates, not a language map."
+    )
+    if method == "softmrf":
+        eloquent += " Where the probability is middling, the data do not settle the label."
     context = {
         "mass_effect": lesions,
         "displacement": displacement,
@@ -222,10 +215,7 @@ def participant_section(record: Record) -> Section:
         else None,
         "eloquent": draw(
             "eloquent",
-            "The motor networks, and those that the atlas puts at the classical language areas. The latter are "
-            "candidates, not a language map."
-            + " Where the probability is middling, the data do not settle the label."
-            * (method == "softmrf"),
+            eloquent,
             figures.eloquent,
         ),
         "record": record.content,
@@ -234,8 +224,9 @@ def participant_section(record: Record) -> Section:
         "conditions": conditions,
         "registration": draw(
             "registration",
-            "The lesion as it was used (cyan outline) and the atlas, over the patient's own images. Check that the "
-            "outline is on the lesion and on the correct side, and that the colours follow the cortex.",
+            "The lesion as it was used (cyan outline) and the atlas, over the patient's own "
+            "images. Check that the outline is on the lesion and on the correct side, and that "
+            "the colours follow the cortex.",
             figures.registration,
         ),
         "slices": draw(
@@ -246,25 +237,22 @@ def participant_section(record: Record) -> Section:
         ),
         "surfaces": draw(
             "surfaces",
-            "The same labels on an average inflated brain. The lesion is dark where it reaches the cortex.",
+            "The same labels on an average inflated brain. The lesion is dark where it reaches "
+            "the cortex.",
             figures.surfaces,
-        ),
-        "viewer": draw(
-            "viewer",
-            f"The {method} networks, with the lesion in dark grey. Click to move through the slices.",
-            figures.viewer,
         ),
         "carpets": draw(
             "carpet",
-            "Framewise displacement (FD), and a sample of voxels ordered by network. Red volumes were dropped. "
-            "Stripes across all rows that survive denoising point to artefacts.",
+            "Framewise displacement (FD), and a sample of voxels ordered by network. Red volumes "
+            "were dropped. Stripes across all rows that survive denoising point to artefacts.",
             figures.carpets,
             wide=True,
         ),
         "measures": draw(
             "measures",
-            "Cohesion is how well a network's voxels follow its mean signal. It is measured on the data that were "
-            "fitted, so higher is not always better. Retention is the share of its atlas voxels that kept their label.",
+            "Cohesion is how well a network's voxels follow its mean signal. It is measured on "
+            "the data that were fitted, so higher is not always better. Retention is the share of "
+            "its atlas voxels that kept their label.",
             figures.measures,
         ),
         "connectivity": draw(
@@ -288,7 +276,7 @@ def native_figures(record: Record, maps: list[File]) -> list[File]:
 
 
 def _leading(figures: _Figures) -> list[dict[str, Any]]:
-    """Motor and language networks, then the others beside the lesion. Of a large atlas, the nearest few."""
+    """Motor and language networks, then the lesion's neighbours. Of a large atlas, the nearest."""
     rows = figures.networks.assign(role=figures.networks["index"].map(figures.roles).fillna(""))
     rows = rows[(rows["role"] != "") | (rows["near_lesion_ml"] > 0)]
     rows = rows.sort_values("lesion_distance_mm", kind="stable", na_position="first")

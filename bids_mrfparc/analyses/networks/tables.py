@@ -49,7 +49,7 @@ def network_tables(record: Record) -> dict[str, pd.DataFrame]:
 
 
 def reliability_by_method(networks: pd.DataFrame, by: list[str]) -> list[dict[str, Any]]:
-    """Mean Dice, and held-out homogeneity with networks weighted by size. Each group of `by` counts once."""
+    """Mean Dice, and held-out homogeneity weighted by size. Each group of `by` counts once."""
     if "split_half_dice" not in networks:
         return []
     rows = networks.dropna(subset="heldout_homogeneity")

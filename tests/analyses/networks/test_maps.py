@@ -14,9 +14,10 @@ def points(mask):
 
 def test_the_surgeons_measures_describe_the_map(clean):
     table, labels = clean.table("softmrf_dseg").set_index("index"), clean.labels("softmrf")
+    atlas = np.maximum(ATLAS, clean.labels("atlas"))  # with the cortex that the lesion has pushed
     for k, row in table.iterrows():
         own = points(labels == k)
-        distance, shift = (KDTree(points(mask)).query(own)[0] for mask in (LESION, k == ATLAS))
+        distance, shift = (KDTree(points(mask)).query(own)[0] for mask in (LESION, k == atlas))
         left, right = (own[:, 0] < 0).sum(), (own[:, 0] > 0).sum()
         assert row["lesion_distance_mm"] == pytest.approx(distance.min())
         assert row["near_lesion_ml"] == pytest.approx(0.216 * (distance <= 10).sum())
@@ -47,7 +48,7 @@ def test_a_large_atlas_gets_only_the_winning_probability(study, tmp_path):
     )
     outcome = study.run("--atlas", atlas, "--methods", "softmrf").ok()
     winning = in_ras(outcome.one("*probseg.nii.gz"))
-    np.testing.assert_array_equal(winning > 1 / 7, outcome.labels("softmrf") > 0)
+    np.testing.assert_array_equal(winning > 1 / 9, outcome.labels("softmrf") > 0)
 
 
 def test_reliability_is_in_the_tables_and_the_group_tests(study):

@@ -9,7 +9,7 @@ from bids_mrfparc.methods.signals import unit
 
 
 def strongest_cluster(z: np.ndarray, graph: csr_array, min_nodes: int) -> np.ndarray:
-    """The nodes of the significant cluster with the largest sum of z. Empty if none has `min_nodes`."""
+    """The nodes of the significant cluster with the largest sum of z, if one has `min_nodes`."""
     above = np.flatnonzero(z > seed_threshold(z))
     if len(above) == 0:
         return above

@@ -13,8 +13,9 @@ def resemblance(
 ) -> np.ndarray:
     """Each node's network, or -1.
 
-    `excess` is the node's `own` series less the most that could have leaked in from outside. Both must follow
-    the network. What all networks share is removed first, since vessels and breathing give that too.
+    `excess` is the node's `own` series less the most that could have leaked in from outside. Both
+    must follow the network. What all networks share is removed first, since vessels and breathing
+    give that too.
     """
     present = np.isfinite(references).all(axis=1)
     labels = np.full(len(own), -1, np.int32)

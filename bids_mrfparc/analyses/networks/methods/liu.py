@@ -21,12 +21,12 @@ def liu(problem: Problem, threshold: float, retention: float) -> Fit:
 
 
 def confidence(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The best score over the second best: infinite if only the best is positive, and 0 if none is."""
+    """The best score over the second: infinite if only the best is positive, and 0 if none is."""
     return np.divide(first, second, out=np.where(first > 0, np.inf, 0.0), where=second > 0)
 
 
 def confident_labels(labels: np.ndarray, confidence: np.ndarray, threshold: float) -> np.ndarray:
-    """The labels, with -1 for doubtful nodes. A network with no confident node keeps its most confident."""
+    """The labels, with -1 for doubtful nodes. Every network keeps its most confident node."""
     trusted = np.where(confidence > threshold, labels, -1).astype(np.int32)
     for k in np.setdiff1d(labels, trusted):
         members = np.flatnonzero(labels == k)

@@ -1,4 +1,4 @@
-"""Measures of a parcellation. Each gives one value a network, and NaN for a network with no nodes."""
+"""Measures of a parcellation. Each gives one value a network, and NaN for an empty one."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -7,7 +7,7 @@ from bids_mrfparc.methods.signals import blocks, mean_by_label, sum_by_label, un
 
 
 def cohesion(series: np.ndarray, labels: np.ndarray, references: np.ndarray) -> np.ndarray:
-    """Mean correlation of each network's nodes with its reference signal (Nandakumar 2018, eq. 7)."""
+    """Mean correlation of each network's nodes with its reference (Nandakumar 2018, eq. 7)."""
     sums, sizes = _unit_sums(series, labels, len(references))
     return np.vecdot(sums, unit(references)) / np.where(sizes > 0, sizes, np.nan)
 

@@ -46,11 +46,12 @@ def _sweep(
     beta: float,
     sweeps: int,
 ) -> np.ndarray:
-    """Lines 8 to 10, as rows of (node, old label, new label, votes that move from the one to the other).
+    """Lines 8 to 10, as rows of (node, old label, new label, votes that move between the two).
 
-    Field i depends only on field i - 1. So a node whose neighbourhood is as it was two sweeps ago repeats
-    its label of two sweeps ago. Keeping the odd and the even field, we revisit only the other nodes, and
-    stop when there are none: from there the two fields alternate, and the remaining votes are known.
+    Field i depends only on field i - 1. So a node whose neighbourhood is as it was two sweeps ago
+    repeats its label of two sweeps ago. Keeping the odd and the even field, we revisit only the
+    other nodes, and stop when there are none: from there the two fields alternate, and the
+    remaining votes are known.
     """
     n = len(start)
     fields = np.stack((start, start))
@@ -68,7 +69,7 @@ def _sweep(
         if n_changes + n_active > len(changes):
             changes = np.concatenate((changes, np.empty_like(changes)))
         for v in active[:n_active]:
-            # Of the labels that no neighbour has, only the best correlated can win, or tie with v's own.
+            # Of the labels that no neighbour has, only the best correlated can win or tie.
             own = before[v]
             candidates[0], listed[own], count = own, True, 1
             if best[v] != own:
@@ -115,7 +116,7 @@ def _sweep(
 
 @kernel
 def _vote(start: np.ndarray, changes: np.ndarray, n_networks: int, sweeps: int) -> np.ndarray:
-    """Line 11: each node's most frequent label. A tie goes to the starting label, else to the lowest."""
+    """Line 11: each node's most frequent label. A tie goes to its first, else to the lowest."""
     latest = np.full(len(start), -1)
     earlier = np.empty(len(changes), np.int64)
     for c in range(len(changes)):

@@ -1,4 +1,4 @@
-"""Where each network lies, against the lesion, the midline and the atlas. NaN where that has no meaning."""
+"""Where each network lies, against the lesion, the midline and the atlas. NaN if it is lost."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,7 +7,7 @@ from bids_mrfparc.methods.signals import mean_by_label
 
 MARGIN_MM = 10.0
 NEAR_MM = 20.0
-# Broca's and Wernicke's areas, and their mirror images: the right hemisphere can be the dominant one.
+# Broca's and Wernicke's areas, and their mirror images: the right hemisphere can be dominant.
 _LANGUAGE_SITES = np.array([[-50, 22, 12], [-56, -42, 8], [50, 22, 12], [56, -42, 8]])
 _SITE_MM, _SITE_SHARE = 12.0, 0.2
 

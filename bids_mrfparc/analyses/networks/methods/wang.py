@@ -1,4 +1,4 @@
-"""The baseline as its authors released it (Wang 2015), less the bonus from their map of variability."""
+"""The baseline as its authors released it (Wang 2015), less the bonus from a variability map."""
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -44,7 +44,7 @@ class _Hemisphere:
         self.average = csr_array(touching / touching.sum(axis=1)[:, None], dtype=np.float32)
 
     def best_matches(self, references: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each node's network with the largest neighbourhood mean of Fisher's z, that z, and the next."""
+        """Each node's network with the largest local mean of Fisher's z, that z, and the next."""
         labels = np.zeros(len(self.nodes), np.int32)
         first = second = np.full(len(self.nodes), -np.inf, np.float32)
         for start in range(0, len(self.networks), _NETWORKS_AT_ONCE):
