@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from .analyses.networks.methods.model import METHODS, Model, check_model
 from .analyses.networks.methods.parcellate import parcellate
 from .errors import InputError
-from .formats.images import open_image, open_volume, stream_volumes
+from .formats.images import open_image, stream_volumes
 from .formats.names import File
 from .methods.fit import MAX_DENSE_NETWORKS, Problem
 from .methods.graph import adjacency
@@ -25,7 +25,7 @@ from .methods.mass_effect import estimate_mass_effect
 from .methods.signals import centre, lengths, mean_by_label, reference_signals
 from .settings import LesionOptions
 from .spaces.atlas import MAX_LABELS, open_atlas, resample_atlas
-from .spaces.grid import Grid, Volume
+from .spaces.grid import Grid
 from .spaces.templates import find_mapping
 
 ImageLike: TypeAlias = str | os.PathLike[str] | SpatialImage
@@ -219,12 +219,12 @@ def refine_image(
 
 
 def _lesion_on(grid: Grid, space: str, lesion: ImageLike) -> np.ndarray:
-    from .spaces.lesion import place_lesion
+    from .spaces.lesion import mask_lesion
 
     with _as_file(lesion) as path:
         mapping = find_mapping(File.parse(path).get("space") or space, space, "lesion mask", path)
         transforms = [mapping.transform] if mapping.transform else []
-        return place_lesion(Volume.read(open_volume(path)), path, transforms, grid, LesionOptions())
+        return mask_lesion(open_image(path), transforms, grid, LesionOptions())
 
 
 def _for_every_node(

@@ -16,7 +16,7 @@ from bids_mrfparc.methods.alignment import closest_similarity
 from bids_mrfparc.methods.intensity import grey
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.native import NativeLookup
-from bids_mrfparc.spaces.resampling import crop, moved
+from bids_mrfparc.spaces.resampling import crop
 from bids_mrfparc.spaces.transforms import pull_back
 
 from .native_plan import Native
@@ -71,7 +71,7 @@ def _with_warning(
 
 def _copy_maps(bundle: Bundle, maps: list[Image], native: Native, record_name: str) -> str:
     t1w = Volume.read(open_volume(native.t1w.path))
-    lesion = _lesion(native, t1w.grid)
+    lesion = native.lesion_on(t1w.grid)
     supports: list[Volume] = []
     for image in maps:
         support = _support(supports, image)
@@ -118,20 +118,6 @@ def _support(supports: list[Volume], image: Image) -> Volume:
     if not any(support.grid.matches(grid) for support in supports):
         supports.append(Volume(np.zeros(grid.shape, bool), grid))
     return next(support for support in supports if support.grid.matches(grid))
-
-
-def _lesion(native: Native, grid: Grid) -> np.ndarray:
-    """From the mask itself, because there and back through two warps could leave its rim with labels."""
-    if native.lesion is None:
-        return np.zeros(grid.shape, bool)
-    from bids_mrfparc.spaces.lesion import binarise, overlap  # Its imports are slow.
-
-    values = Volume.read(native.lesion.image)
-    mask = Volume(binarise(values, native.lesion.file.path, native.labels), values.grid)
-    if to_t1w := [file.path for file in native.lesion.transforms[:-1]]:
-        corners = np.vstack([np.zeros(3), 100 * np.eye(3)])  # These transforms are rigid.
-        mask = moved(mask, closest_similarity(pull_back(to_t1w)(corners), corners))
-    return overlap(mask, grid)
 
 
 def _check_round_trip(native: Native, points: np.ndarray, in_template: np.ndarray) -> None:

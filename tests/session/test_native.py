@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 
+from bids_mrfparc.analyses.networks import Networks
 from bids_mrfparc.dataset.index import Dataset, Index
 from bids_mrfparc.dataset.lesions import find_lesion
 from bids_mrfparc.derivatives.bundle import Bundle
@@ -55,7 +56,7 @@ def anatomy(root, axes="RAS"):
     return inverse
 
 
-def copied(root):
+def copied(root, kept=()):
     """The record of a staged result, after its maps were copied."""
     bundle, folder = Bundle(root / "stage", {"Sources": ["run"]}), Path("sub-1", "func")
     labels = (ball(TEMPLATE, 0, 45) * np.where(ball(TEMPLATE, MARKER, 8), 7, 2)).astype(np.int16)
@@ -82,8 +83,10 @@ def copied(root):
     native = plan_native(index, run, find_lesion(index, run, LesionOptions()), ())
     entities = {"source": {"sub": "1", "task": "a", "space": SPACE}, "atlas": {}, "grid": {}}
     content = {"Entities": entities, "Methods": {"mrf": {}}, "Warnings": [], "Files": bundle.files}
-    path, content = add_native(root / "stage", (folder / f"{STEM}_networks.json", content), native)
-    return Record(root / "stage", root / "stage" / path, content)
+    path, content = add_native(
+        root / "stage", (folder / f"{STEM}_networks.json", content), native, kept
+    )
+    return Record(root / "stage", root / "stage" / path, content, Networks())
 
 
 @pytest.mark.parametrize("axes", ["RAS", "LAS", "PSL", "IRP"])
@@ -126,6 +129,13 @@ def test_the_record_lists_every_file_and_the_report_draws_them(tmp_path):
     assert [(picture.error, len(picture.panels)) for picture in section.context.values()] == [
         (None, 1)
     ] * 3
+
+
+def test_another_results_maps_on_the_t1w_are_not_overwritten(tmp_path):
+    anatomy(tmp_path)
+    record = copied(tmp_path, kept=[copied(tmp_path)])
+    assert not [name for name in record["Files"] if "T1w" in name]
+    assert "have the same names" in record["Warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """The files of the networks analysis."""
 
-import hashlib
-import json
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -116,30 +114,23 @@ class NetworksResult:
     def _write_lesion(
         self, bundle: Bundle, lesion: np.ndarray, kept: list[Record]
     ) -> dict[str, Any]:
-        """Atlases share the mask's name while they share the mask. Returns the record's keys."""
-        source, settings = self.provenance["Lesion"], self.provenance["Settings"]
-        metadata = {
-            "Description": "The lesion as it was used: "
-            "every voxel that overlaps the mask, or vertex beside it.",
-            "Type": "Lesion",
-            "Sources": [source["Mask"], *source["Transforms"]],
-            "SpatialReference": self.provenance["SpatialReference"],
-            "Lesion": source,
-            "Settings": {key: value for key, value in settings.items() if key.startswith("lesion")},
-            "Versions": self.provenance["Versions"],
-        }
-        checksum = hashlib.sha256(lesion.tobytes() + json.dumps(metadata).encode()).hexdigest()[:16]
-        plain = self.names.path("mask", atlas=False, label="L")
+        """The first atlas's result has the mask's plain name, and another's adds its atlas."""
+        source, plain = self.provenance["Lesion"], self.names.path("mask", atlas=False, label="L")
         taken = any(
             lesion_mask(other).name == plain.name
-            and other.content.get("LesionChecksum") != checksum
             for other in kept
             if other.analysis.name == "networks" and other["Lesion"]
         )
-        own = Bundle(bundle.root, metadata)
-        own.map(self.names.path("mask", taken, label="L"), self.domain, lesion.astype(np.uint8))
-        bundle.files += own.files
-        return {"LesionChecksum": checksum, "LesionMaskNamesAtlas": taken}
+        bundle.map(
+            self.names.path("mask", taken, label="L"),
+            self.domain,
+            lesion.astype(np.uint8),
+            Description="The lesion as it was used: "
+            "every voxel that overlaps the mask, or vertex beside it.",
+            Type="Lesion",
+            Sources=[source["Mask"], *source["Transforms"]],
+        )
+        return {"LesionMaskNamesAtlas": taken}
 
     def _write_displacement(self, bundle: Bundle, vectors: np.ndarray) -> None:
         bundle.layers(

@@ -66,7 +66,7 @@ def test_reliability_is_in_the_tables_and_the_group_tests(study):
 
 
 def inside_lesion(study, signal, blur_mm=0):
-    """The `inlesion` labels of a large lesion in the motor strip, whose voxels hold `signal` and noise."""
+    """The `inlesion` labels of a large lesion in the motor strip that holds `signal` and noise."""
     lesion = np.linalg.norm(GRID.coordinates() - [40, -20, 42], axis=1).reshape(GRID.shape) < 22
     lesion &= patient().template.tissue > 0
     study.add_lesion(f"sub-01_space-{SPACE}_label-L_mask", lesion)
