@@ -1,26 +1,34 @@
-"""A dataset's runs as the workflow denoises them, for benchmarks that call `refine`."""
+"""Runs the workflow's own steps in this process, for benchmarks that need their values."""
 
+import inspect
 import logging
 import os
+import shutil
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 
-from bids_mrfparc import refine
 from bids_mrfparc.analyses.networks import Networks
+from bids_mrfparc.analyses.networks.methods.model import Model
+from bids_mrfparc.analyses.networks.methods.parcellate import parcellate
+from bids_mrfparc.analyses.registry import ANALYSES
+from bids_mrfparc.cli.arguments import make_settings
+from bids_mrfparc.cli.parser import build_parser
 from bids_mrfparc.dataset.index import find_datasets
-from bids_mrfparc.session.denoise import clean_run, read_run
+from bids_mrfparc.engine.graph import Graph, Step
 from bids_mrfparc.session.participant import plan_participant
-from bids_mrfparc.session.sampling import sample_surface
-from bids_mrfparc.settings import LesionOptions, Settings
+from bids_mrfparc.session.wiring import Wiring
 from bids_mrfparc.spaces.atlas import open_atlas
-from bids_mrfparc.spaces.grid import Grid
-from bids_mrfparc.spaces.lesion import mask_lesion
-from bids_mrfparc.spaces.placement import place_atlas
 
 logging.getLogger("bids_mrfparc").setLevel(logging.ERROR)
+
+SPACE = "space-MNI152NLin6Asym"
+REAL_RUNS = {
+    "decnef-1": "sub-decnef_task-perception_run-1",
+    "decnef-2": "sub-decnef_task-perception_run-2",
+    "forrest": "sub-forrest_task-oneback",
+}
 
 
 def real_data():
@@ -29,40 +37,57 @@ def real_data():
     ).absolute()
 
 
-def prepare(root, participant, atlas="Yeo17", lesion=None, policy="auto"):
-    """Each run's series at the atlas's nodes and the lesion's. `lesion` replaces the dataset's own mask."""
-    settings = Settings(root, root, analyses=("networks",), lesion=LesionOptions(policy))
-    atlas = open_atlas(str(atlas))
-    (job,) = plan_participant(find_datasets(root), participant, settings, atlas, [Networks()]).jobs[
-        "networks"
-    ]
-    grid, own, options = job.domain, job.anatomy.lesion, settings.denoising
-    labels = place_atlas(atlas, job.session.atlas_mapping, grid)
-    lesion = (
-        mask_lesion(own and own.mask.image, [], grid, settings.lesion) if lesion is None else lesion
-    )
-    nodes, runs = np.flatnonzero((labels > 0) | lesion), []
-    for run in job.runs:
-        if isinstance(grid, Grid):
-            mask = run.brain_mask.path
-            samples = read_run(
-                run.image, run.confounds.keep, mask, lesion, (), 6, grid, labels, lesion, False
-            )
-        else:
-            samples = sample_surface(run.image, run.confounds.keep, 6, grid, lesion)
-        clean = clean_run(samples, run, labels, options)
-        runs.append(np.zeros((len(nodes), clean.series.shape[1]), np.float32))
-        runs[-1][np.searchsorted(nodes, clean.nodes)] = clean.series
-    usable = np.all([run.any(axis=1) for run in runs], axis=0)
-    return SimpleNamespace(
-        runs=runs,
-        grid=grid,
-        nodes=nodes,
-        atlas=labels.flat[nodes] * usable,
-        lesion=lesion.flat[nodes],
-    )
+def copy_run(run, root):
+    """Copies one of REAL_RUNS as sub-01's only run, with no lesion. Returns the image's path."""
+    stem = root / "sub-01" / "func" / "sub-01_task-visual"
+    stem.parent.mkdir(parents=True)
+    for path in (real_data() / "real").rglob(f"{REAL_RUNS[run]}_*"):
+        if SPACE in path.name or path.suffix == ".tsv":
+            shutil.copyfile(path, f"{stem}{path.name.removeprefix(REAL_RUNS[run])}")
+    return Path(f"{stem}_{SPACE}_desc-preproc_bold.nii.gz")
 
 
-def fit(data, series, method):
-    edges, coords = data.grid.edges(data.nodes, 6)[0], data.grid.coordinates(data.nodes)
-    return refine(series, data.atlas, edges, method=method, coords=coords, lesion=data.lesion)
+class Prepared:
+    """One participant's networks job, as the command would plan it with these flags."""
+
+    def __init__(self, root, participant, *flags):
+        arguments = [root, root.with_name("unused"), "participant", "--analyses", "networks", *flags]
+        settings = make_settings(build_parser().parse_args(list(map(str, arguments))), ANALYSES)
+        self.atlas = open_atlas(settings.atlas)
+        plan = plan_participant(find_datasets(root), participant, settings, self.atlas, ANALYSES)
+        (self.job,) = plan.jobs[Networks.name]
+        self.domain, self.runs = self.job.domain, self.job.runs
+        self.graph, self._values = Graph(participant), {}
+        wiring = Wiring(self.graph, settings, self.atlas, self.job.whole_brain_runs)
+        self.steps = wiring.bold(self.job.session, self.domain)
+
+    def value(self, step):
+        if isinstance(step, list):
+            return [self.value(each) for each in step]
+        if not isinstance(step, Step):
+            return step
+        if step not in self._values:
+            call = self.graph.calls[step.name]
+            arguments = {name: self.value(given) for name, given in call.arguments.items()}
+            for name in {"notes", "refusals"} & set(inspect.signature(call.function).parameters):
+                arguments[name] = []
+            self._values[step] = call.function(**arguments)
+        return self._values[step]
+
+    def problem(self, runs=None):
+        """The flat indices of the nodes, and what each method is given, for these runs or all."""
+        cortex = self.value(self.steps.cortex(runs or self.runs))
+        signals = cortex.signals(self.value(self.steps.denoised(runs or self.runs)))
+        return signals.nodes, cortex.problem(signals, self.atlas.ids, self.domain, Model.neighbors)
+
+    def maps(self, methods):
+        """Each method's labels, counted from 1, for every node of the domain in flat order."""
+        nodes, problem = self.problem()
+        return {
+            method: np.ravel(self.domain.scatter(nodes, fit(problem, method).labels + 1))
+            for method in methods
+        }
+
+
+def fit(problem, method):
+    return parcellate(problem, method, Model())
