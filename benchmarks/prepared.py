@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from bids_mrfparc.analyses.networks import Networks
 from bids_mrfparc.analyses.networks.methods.model import Model
@@ -16,10 +17,13 @@ from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.cli.arguments import make_settings
 from bids_mrfparc.cli.parser import build_parser
 from bids_mrfparc.dataset.index import find_datasets
+from bids_mrfparc.derivatives.files import write_image
 from bids_mrfparc.engine.graph import Graph, Step
+from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.session.participant import plan_participant
 from bids_mrfparc.session.wiring import Wiring
 from bids_mrfparc.spaces.atlas import open_atlas
+from bids_mrfparc.spaces.grid import Volume
 
 logging.getLogger("bids_mrfparc").setLevel(logging.ERROR)
 
@@ -51,7 +55,14 @@ class Prepared:
     """One participant's networks job, as the command would plan it with these flags."""
 
     def __init__(self, root, participant, *flags):
-        arguments = [root, root.with_name("unused"), "participant", "--analyses", "networks", *flags]
+        arguments = [
+            root,
+            root.with_name("unused"),
+            "participant",
+            "--analyses",
+            "networks",
+            *flags,
+        ]
         settings = make_settings(build_parser().parse_args(list(map(str, arguments))), ANALYSES)
         self.atlas = open_atlas(settings.atlas)
         plan = plan_participant(find_datasets(root), participant, settings, self.atlas, ANALYSES)
@@ -87,6 +98,22 @@ class Prepared:
             method: np.ravel(self.domain.scatter(nodes, fit(problem, method).labels + 1))
             for method in methods
         }
+
+
+def write_patient(root, bold_path, grid, bold, lesion):
+    """Replaces the run that `copy_run` made by an (x, y, z, time) array, and sets its lesion."""
+    bold_path.unlink(missing_ok=True)
+    grid.image(bold).to_filename(bold_path.with_suffix(""))
+    mask = root / "sub-01" / "anat" / f"sub-01_{SPACE}_label-L_mask.nii.gz"
+    write_image(mask, grid.image(lesion.astype(np.uint8)))
+
+
+def real_lesions(grid):
+    """The table of real masks, with each one on `grid` in the column "mask"."""
+    folder = real_data() / "lesions"
+    table = pd.read_csv(folder / "lesions.tsv", sep="\t")
+    masks = [Volume.read(open_volume(folder / name)).on(grid) > 0 for name in table["file"]]
+    return table.assign(mask=pd.Series(masks, dtype=object))
 
 
 def fit(problem, method):

@@ -20,10 +20,12 @@ _LABEL_COLUMNS = ("index", "name", "color")
 
 
 def is_map(name: str) -> bool:
+    """Whether a file is of a kind that is copied onto the T1w."""
     return name.endswith(_MAPS) and "_space-" in name
 
 
 def native_name(name: str) -> str:
+    """The name of a file's copy on the T1w."""
     return re.sub(r"_space-[^_]+", "_space-T1w", re.sub(r"_(res|den|cohort)-[^_]+", "", name))
 
 
@@ -32,6 +34,7 @@ def write_native(
     source: Image,
     grid: Grid,
     volumes: Iterator[np.ndarray],
+    interpolation: str,
     t1w: File,
     transform: File,
 ) -> None:
@@ -49,7 +52,7 @@ def write_native(
         "Sources": [*metadata.get("Sources", []), t1w.uri, transform.uri],
         "SpatialReference": t1w.uri,
         "ResampledFrom": source.path.name,
-        "Interpolation": "nearest neighbour",
+        "Interpolation": interpolation,
         "Resolution": " x ".join(f"{zoom:.3g}" for zoom in grid.zooms) + " mm",
     }
     if source.n_volumes == 1:
@@ -71,13 +74,21 @@ def write_native(
 
 
 def write_backdrop(
-    bundle: Bundle, record_name: str, t1w: Volume, lesion: np.ndarray, upright: np.ndarray
+    bundle: Bundle,
+    record_name: str,
+    t1w: Volume,
+    lesion: np.ndarray,
+    upright: np.ndarray,
+    warp: tuple[np.ndarray, np.ndarray],
 ) -> str:
-    """What the report draws the maps on. `upright` turns and scales the head to lie like the template."""
+    """What the report draws the maps on. Returns the file's name.
+
+    `upright` turns and scales the head to lie like the template. `warp` is the (x, y, z, 3)
+    template coordinates, in mm, of a lattice over the head, and that lattice's affine.
+    """
     stem, _, analysis = native_name(record_name).removesuffix(".json").rpartition("_")
     name = f"{stem}_desc-{analysis}_qc.npz"
-    bundle.arrays(
-        Path(name),
-        {"t1w": t1w.data, "lesion": lesion, "affine": t1w.grid.affine, "upright": upright},
-    )
+    arrays = {"t1w": t1w.data, "lesion": lesion, "affine": t1w.grid.affine, "upright": upright}
+    arrays |= {"template_mm": warp[0].astype(np.float16), "template_mm_affine": warp[1]}
+    bundle.arrays(Path(name), arrays)
     return name

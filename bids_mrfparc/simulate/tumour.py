@@ -9,8 +9,10 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 from scipy.signal import fftconvolve
+from scipy.sparse import csr_array
 
-from bids_mrfparc.spaces.grid import Grid
+from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.native import linear_weights
 
 Growth = Literal["swelling", "radial"]
 
@@ -28,17 +30,16 @@ class Tumour:
     lesion: np.ndarray
     origin: np.ndarray
 
-    def carry(self, volume: np.ndarray, order: int = 0) -> np.ndarray:
-        """A healthy volume's values, moved with the tissue. `order` 1 interpolates."""
-        position = self.grid.position(self.origin).T
-        moved = ndimage.map_coordinates(volume, position, order=order, mode="nearest")
-        return moved.reshape(self.grid.shape)
+    def carry(self, labels: np.ndarray) -> np.ndarray:
+        """A healthy brain's labels, moved with the tissue, as (voxels,) in flat order."""
+        return Volume(labels.reshape(self.grid.shape), self.grid).at(self.origin)
 
     def scan(self, rng: np.random.Generator, bold: np.ndarray) -> np.ndarray:
         """A healthy (x, y, z, time) run as it would be with this lesion, which holds only noise."""
-        moved = np.empty(bold.shape, np.float32, order="F")
-        for t in range(bold.shape[3]):
-            moved[..., t] = self.carry(bold[..., t].astype(np.float32), order=1)
+        corners, weights = linear_weights(self.grid.position(self.origin), self.grid.shape)
+        starts = np.arange(0, corners.size + 1, 8)
+        interpolation = csr_array((weights.ravel(), corners.ravel(), starts), (len(corners),) * 2)
+        moved = (interpolation @ bold.reshape(len(corners), -1)).reshape(bold.shape)
         inside = moved[self.lesion]
         moved[self.lesion] = inside.mean() * rng.normal(1, 0.02, inside.shape)
         return moved

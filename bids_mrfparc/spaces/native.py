@@ -1,10 +1,15 @@
 """Looks up results in a template from the voxels of the participant's own T1w."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
+from scipy.sparse import csr_array
+
+from bids_mrfparc.methods.compiled import kernel
 
 from .grid import Grid, Volume
 from .resampling import chunks
@@ -17,44 +22,117 @@ _REACH_MM = 15
 
 @dataclass(frozen=True)
 class NativeLookup:
-    """The nearest voxel of the template's grid for each native voxel that is near a result.
+    """Where each native voxel that is near a result lies on the template's grid.
 
-    Values are never blended: 0 means "not assessed", and probabilities must still agree with labels.
+    Calling it gives the nearest voxel's value, so that 0 still means "not assessed".
     """
 
     grid: Grid
     nodes: np.ndarray  # flat indices on `grid`
-    sources: np.ndarray  # flat indices on the template's grid
+    sources: np.ndarray  # flat indices of the nearest voxels of the template's grid
+    positions: np.ndarray  # (nodes, 3) fractional indices on the template's grid
 
     @classmethod
     def of(cls, grid: Grid, to_template: PointMap, support: Volume) -> "NativeLookup":
-        """`support` is where any result is not 0. Mapping only the voxels near it saves most of the time."""
-        step = np.maximum(1, _LATTICE_MM // grid.zooms).astype(int)
-        lattice = Grid.of(
-            tuple(-(-np.array(grid.shape) // step)),
-            grid.affine @ from_matvec(np.diag(step), (step - 1) / 2),
-        )
-        margin = np.ceil(_REACH_MM / support.grid.zooms).astype(int)
-        distance = ndimage.distance_transform_edt(
-            ~np.pad(support.data, margin[:, None]), support.grid.zooms
-        )
-        around = Volume.of(
-            distance <= _REACH_MM, support.grid.affine @ from_matvec(np.eye(3), -margin)
-        )
-        near = around.at(to_template(lattice.coordinates())).reshape(lattice.shape)
-        nodes = np.flatnonzero(
-            near[np.ix_(*(np.arange(n) // s for n, s in zip(grid.shape, step, strict=True)))]
-        )
-        parts = [
-            support.grid.nearest(to_template(grid.coordinates(part))) for part in chunks(nodes)
-        ]
-        sources = np.concatenate([nodes[:0], *parts])
-        kept = (sources >= 0) & support.data.ravel()[sources]
-        return cls(grid, nodes[kept], sources[kept])
+        """`support` is where any result is not 0. Only the voxels near it are mapped, for speed."""
+        beside = ndimage.maximum_filter(support.data, 3).ravel()
+        nodes, sources, positions = [], [], []
+        for part in [np.empty(0, int), *chunks(_near(grid, to_template, support))]:
+            points = to_template(grid.coordinates(part)) if len(part) else np.empty((0, 3))
+            nearest = support.grid.nearest(points)
+            kept = (nearest >= 0) & beside[nearest]
+            nodes.append(part[kept])
+            sources.append(nearest[kept])
+            positions.append(support.grid.position(points[kept]).astype(np.float32))
+        return cls(grid, *map(np.concatenate, (nodes, sources, positions)))
 
-    def without(self, mask: np.ndarray) -> "NativeLookup":
-        kept = ~mask.ravel()[self.nodes]
-        return NativeLookup(self.grid, self.nodes[kept], self.sources[kept])
+    def only(self, kept: np.ndarray) -> "NativeLookup":
+        """`kept` is True or False for each of its nodes."""
+        return NativeLookup(self.grid, self.nodes[kept], self.sources[kept], self.positions[kept])
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
         return self.grid.scatter(self.nodes, data.ravel()[self.sources])
+
+
+class SmoothLookup:
+    """Interpolates linearly among the template's `labelled` voxels, so that borders are not blocks.
+
+    A native voxel gets a value if at least half of its weight falls on those voxels.
+    """
+
+    def __init__(self, lookup: NativeLookup, labelled: np.ndarray) -> None:
+        corners, weights = linear_weights(lookup.positions, labelled.shape)
+        weights *= labelled.ravel()[corners]
+        total = weights.sum(axis=1)
+        kept = total >= 0.5
+        self.grid, self.nodes = lookup.grid, lookup.nodes[kept]
+        self.corners, self.weights = corners[kept], weights[kept] / total[kept, None]
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        """A volume of probabilities on the template's grid, on the native grid."""
+        return self.grid.scatter(self.nodes, self._interpolate(data))
+
+    def likeliest(self, probabilities: Iterable[np.ndarray], ids: np.ndarray) -> np.ndarray:
+        """The label whose probability is largest after interpolation. Each has one volume."""
+        labels = np.zeros(len(self.nodes), ids.dtype)
+        highest = np.zeros(len(self.nodes), np.float32)
+        for label, volume in zip(ids, probabilities, strict=True):
+            values = self._interpolate(volume)
+            labels[values > highest] = label
+            np.maximum(highest, values, out=highest)
+        return self.grid.scatter(self.nodes, labels)
+
+    def vote(self, labels: np.ndarray) -> np.ndarray:
+        """As `likeliest`, for a map whose voxels each give their label the probability 1."""
+        winners = _vote(labels.ravel().astype(np.int32), self.corners, self.weights)
+        return self.grid.scatter(self.nodes, winners.astype(labels.dtype))
+
+    def _interpolate(self, data: np.ndarray) -> np.ndarray:
+        starts = np.arange(0, self.corners.size + 1, 8, dtype=np.int32)
+        parts = self.weights.ravel(), self.corners.ravel(), starts
+        return csr_array(parts, (len(self.nodes), data.size)) @ data.ravel().astype(np.float32)
+
+
+def linear_weights(positions: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 8) flat indices of the voxels around (n, 3) fractional indices, and their weights."""
+    low = np.floor(positions).astype(np.int32)
+    fraction = (positions - low).astype(np.float32)
+    corners, weights = np.empty((len(low), 8), np.int32), np.empty((len(low), 8), np.float32)
+    for i, step in enumerate(product((0, 1), repeat=3)):
+        corners[:, i] = np.ravel_multi_index(tuple((low + step).T), shape, "clip")
+        x, y, z = np.where(step, fraction, 1 - fraction).T
+        weights[:, i] = x * y * z
+    return corners, weights
+
+
+@kernel
+def _vote(labels: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    winners = np.zeros(len(corners), np.int32)
+    for v in range(len(corners)):
+        most = 0.0
+        for candidate in corners[v]:
+            support = 0.0
+            for i in range(8):
+                if labels[corners[v, i]] == labels[candidate]:
+                    support += weights[v, i]
+            if support > most:
+                winners[v], most = labels[candidate], support
+            if most > 0.5:
+                break
+    return winners
+
+
+def _near(grid: Grid, to_template: PointMap, support: Volume) -> np.ndarray:
+    """Flat indices of the native voxels that may land on `support`, from a coarse lattice."""
+    step = np.maximum(1, _LATTICE_MM // grid.zooms).astype(int)
+    lattice = Grid.of(
+        tuple(np.ceil(grid.shape / step).astype(int)),
+        grid.affine @ from_matvec(np.diag(step), (step - 1) / 2),
+    )
+    margin = np.ceil(_REACH_MM / support.grid.zooms).astype(int)
+    outside = ~np.pad(support.data, margin[:, None])
+    distance = ndimage.distance_transform_edt(outside, support.grid.zooms)
+    around = Volume.of(distance <= _REACH_MM, support.grid.affine @ from_matvec(np.eye(3), -margin))
+    near = around.at(to_template(lattice.coordinates())).reshape(lattice.shape)
+    cells = (np.arange(n) // s for n, s in zip(grid.shape, step, strict=True))
+    return np.flatnonzero(near[np.ix_(*cells)])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, sparse
@@ -7,10 +9,12 @@ from scipy.special import softmax
 
 from bids_mrfparc import refine
 from bids_mrfparc.methods import softmrf
+from bids_mrfparc.methods.fit import Displacement, Problem
 from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.methods.nearby import N_NEARBY, REACH_MM, nearby_networks, spacing
 from bids_mrfparc.methods.signals import effective_length, unit
 from bids_mrfparc.methods.whitening import half_whiten
+from bids_mrfparc.spaces.mesh import Mesh
 from tests import plain
 from tests.arrays import problem
 
@@ -83,6 +87,43 @@ def test_repeating_each_volume_adds_no_evidence():
     noise = np.random.default_rng(0).standard_normal((500, 200))
     assert effective_length(noise) == pytest.approx(200, rel=0.05)
     assert effective_length(ndimage.zoom(noise, (1, 4))) == pytest.approx(200, rel=0.15)
+
+
+def test_half_whitening_matches_the_svd():
+    series = unit(problem(0).series)
+    features, expected = half_whiten(series)[0][::9], plain.half_whiten(series)[::9]
+    np.testing.assert_allclose(features @ features.T, expected @ expected.T, atol=1e-3)
+
+
+def test_short_or_noisy_scans_weigh_less_against_the_atlas():
+    def kappa(**options):
+        p = filled(0, **options)
+        return softmrf.evidence_weight(*half_whiten(unit(p.series)), p.atlas, 7)
+
+    assert max(kappa(n_times=25), kappa(noise=5)) < kappa() < kappa(n_times=600)
+
+
+def test_doubt_about_the_displacement_lowers_the_confidence():
+    p = filled(0)
+    sure = Problem(unit(p.series), p.atlas, 7, p.graph, p.coords)
+    doubt = Displacement(np.zeros_like(p.coords), p.atlas, np.full(len(p.atlas), 6.0))
+    fits = [softmrf.softmrf(each, 0.98) for each in (sure, replace(sure, displacement=doubt))]
+    before, after = (fit.probabilities.toarray().max(axis=1).mean() for fit in fits)
+    assert after < before - 0.02
+
+
+def test_distances_on_a_mesh_follow_its_edges_even_without_coordinates():
+    mesh, nodes = Mesh(10242), np.arange(10242)
+    edges, coords = mesh.edges(nodes)[0], mesh.coordinates(nodes)
+    graph = adjacency(edges, np.ones(len(edges)), len(nodes))
+    lengths = adjacency(edges, np.linalg.norm(np.subtract(*coords[edges.T]), axis=1), len(nodes))
+    atlas = (coords[:, 2] > 10).astype(np.int32)
+    exact = dijkstra(lengths, indices=np.flatnonzero(atlas == 0), min_only=True)
+    rows = (exact > 0) & (exact < 30)
+    distances = nearby_networks(atlas, graph, coords)[1]
+    np.testing.assert_allclose(distances[rows, 1], exact[rows], atol=0.1)
+    both = adjacency(*mesh.edges(np.arange(2 * 10242)), 2 * 10242)
+    assert spacing(both, None) == pytest.approx(spacing(both, mesh.coordinates()), rel=0.1)
 
 
 def test_probabilities_are_sparse_above_64_networks():

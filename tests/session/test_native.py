@@ -61,9 +61,10 @@ def copied(root, kept=()):
     bundle, folder = Bundle(root / "stage", {"Sources": ["run"]}), Path("sub-1", "func")
     labels = (ball(TEMPLATE, 0, 45) * np.where(ball(TEMPLATE, MARKER, 8), 7, 2)).astype(np.int16)
     for ending, data in {
-        "res-3_desc-mrf_dseg": labels,
-        "res-3_desc-inlesion_dseg": labels * ball(TEMPLATE, LESION, 8),
-        "res-3_desc-softmrf_probseg": np.stack([0.25 * (labels == 2), labels == 7], axis=-1).astype(
+        "atlas-a_res-3_desc-mrf_dseg": labels,
+        "atlas-a_res-3_desc-softmrf_dseg": labels,
+        "atlas-a_res-3_desc-inlesion_dseg": labels * ball(TEMPLATE, LESION, 8),
+        "atlas-a_res-3_desc-softmrf_probseg": np.stack([labels == 2, labels == 7], axis=-1).astype(
             np.float32
         ),
         "contrast-hand_desc-combo_statmap": (labels - 3.5 * (labels > 0)).astype(np.float32),
@@ -75,7 +76,8 @@ def copied(root, kept=()):
         "color": ["#ff0000", "#00ff00"],
         "n_voxels": [1, 1],
     }
-    bundle.table(folder / f"{STEM}_res-3_desc-mrf_dseg.tsv", columns)
+    for method in ("mrf", "softmrf"):
+        bundle.table(folder / f"{STEM}_atlas-a_res-3_desc-{method}_dseg.tsv", columns)
     index, run = (
         Index([Dataset("in", root / "in")], "1"),
         File.parse(Path(f"{STEM}_bold.nii"), "in", root / "in"),
@@ -94,8 +96,9 @@ def test_a_marker_stays_on_its_side_in_every_kind_of_map(tmp_path, axes):
     anatomy(tmp_path, axes)
     folder, t1w = copied(tmp_path).root, nib.load(only(tmp_path / "in", "*_T1w.nii.gz"))
     for ending, value in (
-        ("desc-mrf_dseg", 7),
-        ("desc-softmrf_probseg", 1),
+        ("atlas-a_desc-mrf_dseg", 7),
+        ("atlas-a_desc-softmrf_dseg", 7),
+        ("atlas-a_desc-softmrf_probseg", 1),
         ("contrast-hand_desc-combo_statmap", 3.5),
     ):
         image = nib.load(only(folder, f"sub-1_task-a_space-T1w_{ending}.nii.gz"))
@@ -107,13 +110,22 @@ def test_a_marker_stays_on_its_side_in_every_kind_of_map(tmp_path, axes):
 def test_the_lesion_is_empty_except_in_its_own_map_and_nothing_else_is_lost(tmp_path):
     anatomy(tmp_path)
     folder, lesion = copied(tmp_path).root, load(tmp_path / "in", "*_mask.nii.gz").data > 0
-    assert not load(folder, "*T1w*mrf_dseg.nii.gz").data[lesion].any()
-    assert load(folder, "*T1w*mrf_dseg.nii.gz").data[ball(T1W, TO_T1W[:3, 3], 42) & ~lesion].all()
+    assert not load(folder, "*T1w*-mrf_dseg.nii.gz").data[lesion].any()
+    assert load(folder, "*T1w*-mrf_dseg.nii.gz").data[ball(T1W, TO_T1W[:3, 3], 42) & ~lesion].all()
     assert (
         load(folder, "*T1w*statmap.nii.gz").data[lesion].any()
     )  # A task can activate tissue in a tumour.
     assert not nib.load(only(folder, "*T1w*probseg.nii.gz")).get_fdata()[lesion].any()
     assert (load(folder, "*T1w*inlesion_dseg.nii.gz").data[lesion] > 0).mean() > 0.8
+
+
+def test_the_labels_are_the_winners_of_the_probabilities_on_the_t1w(tmp_path):
+    anatomy(tmp_path)
+    folder = copied(tmp_path).root
+    labels = nib.load(only(folder, "*T1w*softmrf_dseg.nii.gz")).get_fdata()
+    first, second = nib.load(only(folder, "*T1w*probseg.nii.gz")).get_fdata().T
+    assert ((second > 0.1) & (second < 0.9)).any()
+    np.testing.assert_array_equal(labels.T == 7, second > first)
 
 
 def test_the_record_lists_every_file_and_the_report_draws_them(tmp_path):
@@ -124,7 +136,7 @@ def test_the_record_lists_every_file_and_the_report_draws_them(tmp_path):
     assert sidecar["Method"] == "made up" and sidecar["Sources"][-1].endswith(
         "to-T1w_mode-image_xfm.h5"
     )
-    assert "n_voxels" not in only(record.root, "*T1w*dseg.tsv").read_text()
+    assert "n_voxels" not in only(record.root, "*T1w*-mrf_dseg.tsv").read_text()
     (section,) = native_sections([record])
     assert [(picture.error, len(picture.panels)) for picture in section.context.values()] == [
         (None, 1)
@@ -152,4 +164,4 @@ def test_a_bad_inverse_costs_only_the_native_maps(tmp_path, caplog, harm):
     record = copied(tmp_path)
     assert "no maps on the T1w" in caplog.text and "to-T1w_mode-image_xfm.h5" in caplog.text
     assert sorted(record["Files"]) == sorted(path.name for path in record.path.parent.iterdir())
-    assert len(record["Files"]) == 9 and not native_sections([record])
+    assert len(record["Files"]) == 12 and not native_sections([record])
