@@ -1,10 +1,10 @@
-"""The AUC of each map, with a response added to the hand area of real runs and an equal artefact added elsewhere.
+"""Each map's AUC, with a response added to the hand area of real runs, and an artefact elsewhere.
 
-python benchmarks/combo_accuracy.py [PLOT.png]
+python benchmarks/combo_accuracy.py [--plot PLOT.png] [--percents 0.1 ...]
 """
 
+import argparse
 import shutil
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,11 +16,16 @@ from nibabel.affines import apply_affine
 from prepared import real_data
 from timing import command, verdict
 
+from bids_mrfparc.analyses.combo.charts import MAP_COLORS
 from bids_mrfparc.analyses.combo.methods.roc import auc
 from bids_mrfparc.methods.glm import Events, responses
-from bids_mrfparc.reports.charts import MAP_COLORS
 
-PERCENTS = [0, 0.05, 0.1, 0.2, 0.5, 1, 2]
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--plot")
+parser.add_argument("--percents", nargs="+", type=float, default=[0, 0.05, 0.2, 0.5, 1, 2])
+arguments = parser.parse_args()
+
+PERCENTS = sorted({0.1, *arguments.percents})
 MAPS = ["task", "spontaneous", "combo"]
 HAND, ARTEFACT, RADIUS_MM = [-38, -22, 56], [-30, 40, 30], 10
 
@@ -33,10 +38,8 @@ def areas(root, run, source):
         if path.name.endswith(("timeseries.tsv", "brain_mask.nii.gz", "preproc_bold.json")):
             shutil.copyfile(path, f"{stem}{path.name.removeprefix(run)}")
     image = nib.load(next(source.rglob(f"{run}_*preproc_bold.nii.gz")))
-    bold, brain = (
-        image.get_fdata(dtype=np.float32),
-        nib.load(next(root.rglob("*mask.nii.gz"))).get_fdata() > 0,
-    )
+    bold = image.get_fdata(dtype=np.float32)
+    brain = nib.load(next(root.rglob("*mask.nii.gz"))).get_fdata() > 0
     onsets = np.arange(12, 2 * bold.shape[3] - 12, 24.0)  # The paper's blocks of 12 s.
     visual = pd.read_csv(next(source.rglob(f"{run}_events.tsv")), sep="\t")[
         ["onset", "duration", "trial_type"]
@@ -64,7 +67,9 @@ def areas(root, run, source):
             "bids-mrfparc", root, root / "out", "participant", "--analyses", "combo", "--no-report"
         )
         maps = {
-            name: nib.load(next(root.rglob(f"*desc-{name}_statmap.nii.gz"))).get_fdata()
+            name: nib.load(
+                next(root.rglob(f"*_contrast-hand_desc-{name}_statmap.nii.gz"))
+            ).get_fdata()
             for name in MAPS
         }
         yield {"run": run, "percent": percent} | {
@@ -94,12 +99,12 @@ for run, row in [
         low=0,
     )
 
-if sys.argv[1:]:
+if arguments.plot:
     figure = Figure((5.5, 3.4), layout="constrained")
     ax = figure.subplots()
     for name in MAPS:
         ax.plot(range(len(PERCENTS)), means[name], "o-", color=MAP_COLORS[name], label=name)
-    ax.set_xticks(range(len(PERCENTS)), map(str, PERCENTS))
+    ax.set_xticks(range(len(PERCENTS)), [f"{percent:g}" for percent in PERCENTS])
     ax.set(xlabel="Added response (% of the signal)", ylabel="AUC, mean of three real runs")
     ax.legend(frameon=False)
-    figure.savefig(sys.argv[1], dpi=110)
+    figure.savefig(arguments.plot, dpi=110)

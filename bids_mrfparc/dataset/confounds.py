@@ -195,6 +195,9 @@ def _components(table: Table, metadata: Metadata) -> list[str]:
             "though some releases of fMRIPrep start with those of CSF alone.",
             table.path.name,
         )
+    if unknown := sorted(by_mask.keys() - _MASK_OF_PREFIX.values()):
+        text = "%s: the components of the mask %r were not used."
+        log.warning(text, table.path.name, unknown[0])
     masks = ["combined"] if "combined" in by_mask else ["wm", "csf"]
     names = [name for mask in masks for name in by_mask.get(mask, [])[:N_COMPONENTS]]
     names = [name for name in names if _has_signal(table, name)]

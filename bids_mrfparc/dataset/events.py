@@ -1,19 +1,22 @@
 """A task run's events."""
 
 import logging
+import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
 
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.names import File
-from bids_mrfparc.formats.tables import read_table
+from bids_mrfparc.formats.tables import Table, read_table
 from bids_mrfparc.methods.glm import Events
 from bids_mrfparc.wording import counted
 
 log = logging.getLogger(__name__)
 
 _COLUMNS = ("onset", "duration", "trial_type")
+_LIKE_TRIAL_TYPE = re.compile("type|cond")
 _NO_NAME = ("", "n/a", "#n/a", "nan")
 # A scan that was stopped early has late events too, but not both an hour and five runs late.
 _LATEST_SECONDS, _LATEST_RUNS = 3600, 5
@@ -28,9 +31,7 @@ def read_events(file: File, task: str, run_seconds: float) -> Events:
     onset, duration = (table.numbers(name, may_lack=True) for name in ("onset", "duration"))
     if (negative := duration < 0).any():
         raise table.fault(int(negative.argmax()), "duration", "is negative", "Correct that cell.")
-    names = table.text("trial_type") if "trial_type" in table else []
-    if all(name.lower() in _NO_NAME for name in names):
-        names = [task] * len(table)
+    names = _trial_types(table, task)
 
     used = np.isfinite(onset) & np.array([name.lower() not in _NO_NAME for name in names], bool)
     if not used.all():
@@ -43,6 +44,24 @@ def read_events(file: File, task: str, run_seconds: float) -> Events:
     events = Events(onset[used], np.nan_to_num(duration[used]), conditions)
     _check_durations(events, run_seconds, file)
     return events
+
+
+def spelling_key(name: str) -> str:
+    """Equal for two names that differ only in letter case, letter width or a final stop."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".,;")
+
+
+def _trial_types(table: Table, task: str) -> list[str]:
+    names = table.text("trial_type") if "trial_type" in table else []
+    if any(name.lower() not in _NO_NAME for name in names):
+        return names
+    if len(table) and (columns := list(filter(_LIKE_TRIAL_TYPE.search, table.columns))):
+        log.warning(
+            "%s gives no trial_type, so all its events are one condition. Is it the column %r?",
+            table.path.name,
+            columns[0],
+        )
+    return [task] * len(table)
 
 
 def _after_the_scan(onset: np.ndarray, run_seconds: float, file: File) -> np.ndarray:
@@ -65,13 +84,13 @@ def _after_the_scan(onset: np.ndarray, run_seconds: float, file: File) -> np.nda
 
 
 def _one_spelling(names: list[str], file: File) -> tuple[str, ...]:
-    """Names that differ only in letter case take the commonest spelling."""
+    """Names with one `spelling_key` take their commonest spelling."""
     spelling: dict[str, str] = {}
     for name, _ in Counter(names).most_common():
-        usual = spelling.setdefault(name.casefold(), name)
+        usual = spelling.setdefault(spelling_key(name), name)
         if name != usual:
             log.warning("%s: %r and %r were read as one condition.", file.path.name, usual, name)
-    return tuple(spelling[name.casefold()] for name in names)
+    return tuple(spelling[spelling_key(name)] for name in names)
 
 
 def _check_durations(events: Events, run_seconds: float, file: File) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from bids_mrfparc.dataset.conditions import Condition, read_conditions
+from bids_mrfparc.dataset.events import spelling_key
 from bids_mrfparc.dataset.index import Index
 from bids_mrfparc.dataset.runs import Run, is_rest, open_run
 from bids_mrfparc.dataset.series import find_runs
@@ -203,10 +204,8 @@ def _tasks(runs: list[Run], settings: Settings) -> list[tuple[Run, list[Conditio
                 )
             continue
         conditions = read_conditions(run.events.conditions, run.task, settings.task_networks)
-        conditions = [
-            replace(condition, name=spelling.setdefault(condition.name.casefold(), condition.name))
-            for condition in conditions
-        ]
+        names = [spelling.setdefault(spelling_key(c.name), c.name) for c in conditions]
+        conditions = [replace(c, name=name) for c, name in zip(conditions, names, strict=True)]
         if conditions:
             readings = [f"{condition.trial_type!r} as {condition}" for condition in conditions]
             log.info("%s: read %s.", run.name, "; ".join(readings))

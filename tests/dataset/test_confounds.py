@@ -88,8 +88,11 @@ def test_the_empty_csf_column_of_small_ventricles_is_computed_instead(study):
 
 
 def test_components_of_unknown_masks_are_told(study):
-    change_table(study, **noise("a", 12))
+    path = change_table(study, **noise("a", 12))
     assert "No sidecar gives the masks" in messages(study.plan())
+    write(path.with_suffix(".json"), {"a_comp_cor_00": {"Mask": "crown"}})
+    assert components(study)[0] == "a_comp_cor_01"
+    assert "mask 'crown' were not used" in messages(study.plan())
 
 
 def test_the_columns_of_fmriprep_1_1_are_called_too_old(study):

@@ -72,10 +72,16 @@ def test_times_in_other_units_or_on_another_clock_are_refused(events_of, rows, c
         events_of(*rows)
 
 
-def test_letter_case_makes_no_second_condition(events_of):
-    found, told = events_of("0 1 Face", "10 1 face", "20 1 face")
+@pytest.mark.parametrize("slip", ["Face", "face.", "\uff46ace"])
+def test_a_slip_in_the_spelling_makes_no_second_condition(events_of, slip):
+    found, told = events_of(f"0 1 {slip}", "10 1 face", "20 1 face")
     assert [name for _, _, name in found] == ["face"] * 3
-    assert "'face' and 'Face' were read as one condition" in told
+    assert f"'face' and '{slip}' were read as one condition" in told
+
+
+def test_conditions_under_another_heading_are_pointed_out(events_of):
+    _, told = events_of("0 15 tap", "15 15 rest", header="onset duration Condition")
+    assert "all its events are one condition. Is it the column 'condition'?" in told
 
 
 def test_letter_case_makes_no_second_condition_across_runs(empty):

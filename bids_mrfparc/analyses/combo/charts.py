@@ -13,22 +13,19 @@ MAP_COLORS = {
 
 
 def roc_curves(points: pd.DataFrame) -> list[Figure]:
+    """One figure for each scope but the whole brain, from the rows of a roc table."""
     figures = []
     for scope, title in (
         ("hemisphere", "Stimulated hemisphere"),
         ("tested", "Tested tissue alone"),
     ):
-        figures.append(figure := Figure((5, 3.3), layout="constrained"))
+        figure = Figure((5, 3.3), layout="constrained")
         ax = figure.subplots()
         ax.plot([0, 1], [0, 1], ":", color="#999")
         for name, curve in points[points["scope"] == scope].groupby("map", sort=False):
-            ax.plot(
-                curve["fpr"],
-                curve["tpr"],
-                color=MAP_COLORS[name],
-                label=name,
-                linewidth=1.2 + (name == "combo"),
-            )
+            width = 2.2 if name == "combo" else 1.2
+            ax.plot(curve["fpr"], curve["tpr"], color=MAP_COLORS[name], label=name, linewidth=width)
         ax.set(title=title, xlabel="1 − specificity", ylabel="Sensitivity", aspect="equal")
         figure.legend(loc="outside right center", frameon=False)
+        figures.append(figure)
     return figures

@@ -21,6 +21,7 @@ _MEASURES = {
 
 
 def summarise_combo(results: list[StoredResult]) -> Contribution:
+    """The tables of all results, and paired tests between the maps."""
     maps = stack(results, "maps")
     tables = {
         "combo": GroupTable(maps, "Every result's conditions and maps.", _MEASURES),

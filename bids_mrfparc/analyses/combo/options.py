@@ -8,9 +8,11 @@ from bids_mrfparc.flags import AddFlag, number
 
 @dataclass(frozen=True)
 class ComboOptions:
+    """`ecs_radius` is in mm."""
+
     global_signal: bool = True
     ecs_column: str = "ecs"
-    ecs_radius: float = 6.0  # mm
+    ecs_radius: float = 6.0
 
 
 def add_options(add: AddFlag) -> None:
@@ -23,7 +25,8 @@ def add_options(add: AddFlag) -> None:
         "--ecs-column",
         default=ComboOptions.ecs_column,
         metavar="NAME",
-        help="the column of *_electrodes.tsv with the results of stimulation (default: %(default)s)",
+        help="the column of *_electrodes.tsv with the results of stimulation "
+        "(default: %(default)s)",
     )
     add(
         "--ecs-radius",

@@ -16,30 +16,17 @@ from bids_mrfparc.session.jobs import Job, describe_run
 from bids_mrfparc.session.participant import Planning
 from bids_mrfparc.session.plan import Session, finest, source_entities
 from bids_mrfparc.settings import Denoising
-from bids_mrfparc.spaces.atlas import Atlas
 from bids_mrfparc.spaces.domain import Domain
 from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE, TemplateMapping, find_mapping
 
+from .contrasts import Contrast
 from .electrode_spaces import in_template
 from .electrodes import Electrodes, find_electrodes
 from .options import ComboOptions
 
 log = logging.getLogger(__name__)
 
-BAND = 0.01, 0.08
-# "hand", "tongue", or the atlas's labels that --task-networks gives.
-Target = str | tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Contrast:
-    condition: Condition
-    target: Target | None  # None for the foot, which gets only a task map.
-
-    @property
-    def hemisphere(self) -> str | None:
-        """The one that a one-sided movement should activate."""
-        return {"left": "right", "right": "left"}.get(self.condition.side or "")
+BAND_HZ = 0.01, 0.08
 
 
 @dataclass(frozen=True)
@@ -71,6 +58,7 @@ class ComboJob(Job):
 
 
 def plan_combo(planning: Planning) -> list[ComboJob]:
+    """One job for each session with a mapped condition, or with --per-run for each such run."""
     sessions, jobs = planning.sessions(), []
     for session in sessions:
         if planning.settings.selection.per_run:
@@ -95,13 +83,10 @@ def _plan_job(
     settings, per_run = planning.settings, planning.settings.selection.per_run
     options: ComboOptions = settings.options["combo"]
     strategy = "9p" if options.global_signal else "8p"
-    denoising = replace(settings.denoising, strategy=strategy, bandpass=BAND)
+    denoising = replace(settings.denoising, strategy=strategy, bandpass=BAND_HZ)
     runs = [run for run, _ in (tasks if per_run else session.tasks)]
     conditions = {c.name: c for _, found in tasks for c in found if c.is_mapped}
-    contrasts = [
-        Contrast(condition, _target(condition, planning.atlas))
-        for _, condition in sorted(conditions.items())
-    ]
+    contrasts = [Contrast.of(conditions[name], planning.atlas) for name in sorted(conditions)]
     spontaneous, rest = [], []
     with collect_notes() as notes:
         if any(contrast.target for contrast in contrasts):
@@ -134,37 +119,25 @@ def _electrodes(
     index, conditions = planning.index, list(planning.settings.task_networks)
     try:
         found = find_electrodes(index, run.bold, options.ecs_column, conditions)
-        return in_template(found, index, session.anatomy.space) if found else None
+        return in_template(found, index, run.bold, session.anatomy.space) if found else None
     except InputError as error:
         planning.minor_faults.append(str(error))
         log.warning("The maps were not compared with stimulation, because %s", error)
         return None
 
 
-def _target(condition: Condition, atlas: Atlas) -> Target | None:
-    if (
-        condition.part == "foot"
-    ):  # It shares its network with the hand, whose area a failed task would then show.
-        return None
-    return tuple(sorted({atlas.find(label) for label in condition.networks})) or condition.part
-
-
 def _enough(runs: list[Run], index: Index, options: Denoising) -> list[Run]:
     """The runs with the confounds of `options`, or none if they leave too little to correlate."""
-    runs = [
-        replace(
-            run,
-            confounds=read_confounds(
-                run.confounds_file, index.files, run.bold, run.image.n_volumes, options
-            ),
-        )
-        for run in runs
-    ]
+    runs = [_with_confounds(run, index, options) for run in runs]
     seconds, dof = count_amount(runs, options)
     if runs and (seconds < options.min_time or dof < MIN_DEGREES_OF_FREEDOM):
-        text = (
-            "%s: %.0f s and %d degrees of freedom are too little for a map of spontaneous signal."
-        )
+        text = "%s: %.0f s and %d degrees of freedom are too little for a spontaneous map."
         log.warning(text, ", ".join(run.name for run in runs), seconds, dof)
         return []
-    return runs
+    # A run of which denoising leaves nothing would only dilute the others.
+    return [run for run in runs if count_amount([run], options)[1] > 0]
+
+
+def _with_confounds(run: Run, index: Index, options: Denoising) -> Run:
+    table, n_volumes = run.confounds_file, run.image.n_volumes
+    return replace(run, confounds=read_confounds(table, index.files, run.bold, n_volumes, options))

@@ -1,6 +1,7 @@
 """The step that makes each condition's maps, and compares them with stimulation."""
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ from bids_mrfparc.session.products import Uncoupled, uncoupled_at, uncoupled_war
 from bids_mrfparc.session.provenance import summarise
 from bids_mrfparc.session.tasks import Activations, combine_runs
 
-from .electrodes import Electrodes
-from .methods import combo, roc
+from .contrasts import Contrast
+from .methods.combo import combo_map, task_weight, to_each_sides_peak
+from .methods.seeds import hemisphere
+from .methods.task_map import robustness, task_map
 from .outputs import ComboResult, ContrastMaps
-from .plan import ComboJob, Contrast, Target
-from .signals import N_NETWORKS, Correlations, Regions, near, on_expected_side, positive_electrodes
+from .plan import ComboJob
+from .regions import Regions
+from .snr import RegionVariances, snr_rows
+from .spontaneous import Correlations, joined_map
+from .stimulation import roc_rows
 
 log = logging.getLogger(__name__)
-
-_SIDES = "left", "right"
 
 
 def gather_combo(
@@ -32,54 +36,41 @@ def gather_combo(
     activations: list[Activations],
     spontaneous: list[Correlations],
     rest: list[Correlations],
-    variances: list[dict[str, tuple[str, np.ndarray]]],
+    variances: list[dict[str, RegionVariances]],
     radius: float,
     notes: list[Note],
 ) -> ComboResult:
+    """Every condition's maps and tables, at the nodes that have signal in any task run."""
     domain = job.domain
     nodes = np.unique(np.concatenate([run.nodes for run in activations]))
     coords, healthy = domain.coordinates(nodes), ~lesion.flat[nodes]
-    targets = dict.fromkeys(contrast.target for contrast in job.contrasts if contrast.target)
-    from_task = {target: _spontaneous(spontaneous, target, regions, nodes) for target in targets}
-    from_rest = {target: _spontaneous(rest, target, regions, nodes) for target in targets}
+    from_task = {target: joined_map(spontaneous, target, nodes) for target in regions.areas}
+    from_rest = {target: joined_map(rest, target, nodes) for target in regions.areas}
 
     results = []
     for contrast in job.contrasts:
         name, target = contrast.condition.name, contrast.target
-        z, fitted = combine_runs(
-            [a for run in activations for a in run.conditions if a.condition.name == name], nodes
-        )
+        fits = [fit for run in activations for fit in run.conditions if fit.condition.name == name]
+        z, fitted = combine_runs(fits, nodes)
         if not (fitted & healthy).any():
-            log.warning(
-                "%r gets no maps: the design cannot tell it from the other conditions, or from rest.",
-                name,
-            )
+            text = "%r gets no maps: the design cannot tell it from the other conditions or rest."
+            log.warning(text, name)
             continue
-        maps = {"task": combo.task_map(z) * fitted}
-        facts = _task_facts(contrast, z[fitted & healthy], domain.voxel_ml)
+        task = task_map(z) * fitted
+        maps, facts = {"task": task}, _task_facts(contrast, z[fitted & healthy], domain.voxel_ml)
         if target is not None:
-            side = combo.hemisphere(coords) if contrast.hemisphere else None
+            blend = partial(_blend, contrast, task, facts["Weight"], coords, healthy)
             if (own := from_task[target]) is not None:
-                maps |= {
-                    "spontaneous": own,
-                    "combo": combo.blend(maps["task"], own, facts["Weight"], healthy, side),
-                }
-            maps["anatomical"] = maps["task"] * np.isin(nodes, regions.areas[target])
+                maps |= {"spontaneous": own, "combo": blend(own)}
+            maps["anatomical"] = task * np.isin(nodes, regions.areas[target])
             if (resting := from_rest[target]) is not None:
-                maps["restcombo"] = combo.blend(
-                    maps["task"], resting, facts["Weight"], healthy, side
-                )
-        curves = (
-            _curves(maps, job.electrodes, contrast, coords, healthy, radius)
-            if job.electrodes
-            else []
-        )
-        snr = _signal_to_noise([run[name] for run in variances if name in run])
-        results.append(
-            ContrastMaps(
-                name, {k: v.astype(np.float32) for k, v in maps.items()}, facts, snr, curves
-            )
-        )
+                maps["restcombo"] = blend(resting)
+        roc = []
+        if job.electrodes:
+            roc = roc_rows(maps, job.electrodes, contrast, coords, healthy, radius)
+        snr = snr_rows([run[name] for run in variances if name in run])
+        maps = {kind: values.astype(np.float32) for kind, values in maps.items()}
+        results.append(ContrastMaps(name, maps, facts, snr, roc))
 
     qc = backdrop(job.session, domain, lesion_voxels, [run.mean for run in activations])
     summary = summarise(job.session, domain, [*job.notes, *notes], lesion_voxels)
@@ -110,114 +101,34 @@ def add_uncoupled(result: ComboResult, products: list[Uncoupled]) -> None:
         result.summary["Warnings"].append(warning)
 
 
+def _blend(
+    contrast: Contrast,
+    task: np.ndarray,
+    weight: float,
+    coords: np.ndarray,
+    healthy: np.ndarray,
+    spontaneous: np.ndarray,
+) -> np.ndarray:
+    # Else the hemisphere whose seeds the lesion spared could outshine the one that moved the limb.
+    if contrast.hemisphere:
+        spontaneous = to_each_sides_peak(spontaneous, healthy, hemisphere(coords))
+    return combo_map(task, spontaneous, weight, healthy)
+
+
 def _task_facts(contrast: Contrast, z: np.ndarray, voxel_ml: float) -> dict[str, Any]:
-    robustness = combo.robustness(combo.task_map(z))
-    noise = bool((z > seed_threshold(z)).sum() * voxel_ml < MIN_SEED_ML)
-    if noise:
-        advice = (
-            "Rely on the spontaneous map."
-            if contrast.target
-            else "It must not be read as the area's position."
-        )
-        log.warning(
-            "The task map of %r is no better than noise. %s", contrast.condition.name, advice
-        )
+    name, strength = contrast.condition.name, robustness(task_map(z))
+    is_noise = bool((z > seed_threshold(z)).sum() * voxel_ml < MIN_SEED_ML)
+    if is_noise:
+        advice = "It must not be read as the area's position."
+        if contrast.target:
+            advice = "Rely on the spontaneous map."
+        log.warning("The task map of %r is no better than noise. %s", name, advice)
     return {
-        "Condition": contrast.condition.name,
+        "Condition": name,
         "Part": contrast.condition.part,
         "Networks": list(contrast.target) if isinstance(contrast.target, tuple) else None,
         "ExpectedHemisphere": contrast.hemisphere,
-        "Robustness": robustness,
-        "Weight": combo.task_weight(robustness),
-        "NoBetterThanNoise": noise,
+        "Robustness": strength,
+        "Weight": task_weight(strength),
+        "NoBetterThanNoise": is_noise,
     }
-
-
-def _spontaneous(
-    runs: list[Correlations], target: Target, regions: Regions, nodes: np.ndarray
-) -> np.ndarray | None:
-    """The map of the joined runs: with each run standardised, its correlations count by its length."""
-    if not runs:
-        return None
-    total, seconds = np.zeros((2, len(nodes), N_NETWORKS), np.float32)
-    for run in runs:
-        _, rows, own = np.intersect1d(nodes, run.nodes, assume_unique=True, return_indices=True)
-        total[rows] += run.facts["Seconds"] * np.nan_to_num(run.r[target][own])
-        seconds[rows] += run.facts["Seconds"] * np.isfinite(run.r[target][own])
-    name = (
-        f"the {target} area"
-        if isinstance(target, str)
-        else f"networks {', '.join(map(str, target))}"
-    )
-    shares = np.max([run.seeds_left[target] for run in runs], axis=0)
-    for side, other, share in zip(_SIDES, _SIDES[::-1], shares, strict=True):
-        if share < combo.LEAST_SEED_LEFT:
-            text = "The %s seed of %s is lost to the lesion or has no signal. So the spontaneous map of the %s "
-            log.warning(
-                text + "hemisphere is empty, which says nothing about its function.",
-                side,
-                name,
-                other,
-            )
-        elif share < 0.5:
-            text = "Only %.0f%% of the %s seed of %s is left, so the spontaneous map of the %s hemisphere is less sure."
-            log.warning(text, 100 * share, side, name, other)
-    if (shares < combo.LEAST_SEED_LEFT).all():
-        return None
-    with np.errstate(invalid="ignore"):
-        return combo.spontaneous_map(total / seconds, regions.network(target))
-
-
-def _signal_to_noise(runs: list[tuple[str, np.ndarray]]) -> list[dict[str, Any]]:
-    if not runs:
-        return []
-    total, task, shared = np.mean([variances for _, variances in runs], axis=0)
-    return [
-        {
-            "map": name,
-            "region": runs[0][0],
-            "signal": signal,
-            "noise": total - signal,
-            "snr": signal / (total - signal),
-        }
-        for name, signal in (("task", task), ("spontaneous", shared), ("combo", task + shared))
-    ]
-
-
-def _curves(
-    maps: dict[str, np.ndarray],
-    electrodes: Electrodes,
-    contrast: Contrast,
-    coords: np.ndarray,
-    healthy: np.ndarray,
-    radius: float,
-) -> list[dict[str, Any]]:
-    positive = near(coords, electrodes.points[positive_electrodes(electrodes, contrast)], radius)
-    if not positive.any():
-        log.info(
-            "No electrode is positive for %r, so it has no ROC curve.", contrast.condition.name
-        )
-        return []
-    side = combo.hemisphere(coords)
-    expected = on_expected_side(side, contrast)
-    scopes = {
-        "all": np.ones(len(coords), bool),
-        "hemisphere": positive | (expected & np.isin(side, combo.hemisphere(electrodes.points))),
-        "tested": positive | (expected & near(coords, electrodes.points, radius)),
-    }
-    rows = []
-    for name, values in maps.items():
-        scaled = combo.to_peak(values, healthy)
-        for scope, counted in scopes.items():
-            area = roc.auc(values[counted].astype(np.float32), positive[counted])
-            hits, false = (
-                roc.counts_above(scaled[positive]),
-                roc.counts_above(scaled[counted & ~positive]),
-            )
-            rows += [
-                {"map": name, "scope": scope, "auc": area, "threshold": threshold}
-                | {"tpr": tp / hits[-1], "fpr": fp / false[-1] if false[-1] else np.nan}
-                | {"true_positives": tp, "false_positives": fp}
-                for threshold, tp, fp in zip(roc.THRESHOLDS, hits, false, strict=True)
-            ]
-    return rows

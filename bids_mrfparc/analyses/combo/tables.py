@@ -22,10 +22,8 @@ def combo_tables(record: Record) -> dict[str, pd.DataFrame]:
     """One row for each condition and map, and the points of the ROC curves."""
     rows, curves = [], []
     for label, facts in record["Contrasts"].items():
-        ratios, roc = (
-            _read(record, label, "snr").set_index("map")["snr"],
-            _read(record, label, "roc"),
-        )
+        ratios = _read(record, label, "snr").set_index("map")["snr"]
+        roc = _read(record, label, "roc")
         if len(roc):
             curves.append(roc)
         areas = roc.drop_duplicates(["map", "scope"]).to_dict("records")

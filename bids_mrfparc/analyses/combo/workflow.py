@@ -8,13 +8,16 @@ from bids_mrfparc.spaces.atlas import open_atlas
 
 from .options import ComboOptions
 from .plan import ComboJob
-from .signals import correlate_run, find_regions, measure_variances
+from .regions import find_regions
+from .snr import measure_variances
+from .spontaneous import correlate_run
 from .steps import gather_combo
 
 _GB_PER_CONTRAST = 0.1
 
 
 def wire_combo(job: ComboJob, wiring: Wiring) -> Step:
+    """Adds the job's steps. The last one's value is its `ComboResult`."""
     settings, bold, label = wiring.settings, wiring.bold(job.session, job.domain), job.names.label
     options: ComboOptions = settings.options["combo"]
     regions = wiring.graph.add(

@@ -3,10 +3,14 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from nibabel.affines import from_matvec
 
-from tests.study import SPACE, messages, read, write
+from tests.study import SPACE, messages, read, save, write
 
 POINTS = np.array([[40.0, -20, 58], [60, -5, 30], [50, 10, 40], [45, 0, 50]])
+TILT = np.array([[1, 0, 0], [0, 0.96, -0.28], [0, 0.28, 0.96]])
+OTHER_TEMPLATES = """ICBM452AirSpace fsaverageSym fsLR NIHPD OASIS30AntsOASISAnts Talairach
+UNCInfant Other"""
 
 
 @pytest.fixture
@@ -16,12 +20,17 @@ def motor(empty):
 
 
 def add_electrodes(
-    study, points=POINTS, system=SPACE, units="mm", ecs=("Hand", "lips, hand", "none", "n/a")
+    study,
+    points=POINTS,
+    system=SPACE,
+    units="mm",
+    ecs=("Hand", "lips, hand", "none", "n/a"),
+    **more,
 ):
     stem = study.path(f"sub-01_ses-implant_space-{system}", "ieeg", study.root)
     write(
         stem.with_name(f"{stem.name}_coordsystem.json"),
-        {"iEEGCoordinateSystem": system, "iEEGCoordinateUnits": units},
+        {"iEEGCoordinateSystem": system, "iEEGCoordinateUnits": units, **more},
     )
     table = pd.DataFrame(points, columns=list("xyz")).assign(name=list("abcd"), ECS=ecs)
     return write(stem.with_name(f"{stem.name}_electrodes.tsv"), table)
@@ -42,27 +51,90 @@ def test_another_column_can_be_named(motor):
     assert motor.plan("--ecs-column", "Stim Result").jobs["combo"][0].electrodes
 
 
-def test_electrodes_on_the_t1w_move_to_the_template(motor):
+def placed(study):
+    return study.job(analysis="combo").electrodes.points
+
+
+def add_transform(study, name, **parameters):
+    """Returns how ANTs itself moves RAS points by it."""
     ants = pytest.importorskip("ants")
-    add_electrodes(motor, POINTS + np.array([0, 0, 40]), "T1w")
+    transform = ants.create_ants_transform(**parameters)
+    (path := study.path(name, "anat")).parent.mkdir(parents=True, exist_ok=True)
+    stored = ants.compose_ants_transforms([transform]) if name.endswith(".h5") else transform
+    ants.write_transform(stored, str(path))
+    lps = np.array([-1, -1, 1])
+    return lambda points: np.array([transform.apply_to_point(p) for p in points * lps]) * lps
+
+
+def add_scan(study, name, root, origin=(-80, -90, -60)):
+    voxels = np.random.default_rng(list(name.encode())).random((8, 8, 8), np.float32)
+    save(study.path(f"{name}.nii.gz", "anat", root), voxels, from_matvec(20 * np.eye(3), origin))
+    return str(study.path(f"{name}.nii.gz", "anat", ".").as_posix())
+
+
+@pytest.fixture
+def on_t1w(motor):
+    """Adds the anatomy as fMRIPrep writes it, and gives POINTS in the space of its T1w."""
+    add_scan(motor, "sub-01_desc-preproc_T1w", motor.preproc)
+    add_transform(motor, f"sub-01_from-{SPACE}_to-T1w_mode-image_xfm.h5", translation=(5, 8, -40))
+    name = f"sub-01_from-T1w_to-{SPACE}_mode-image_xfm.h5"
+    return add_transform(motor, name, translation=(-5, -8, 40))(POINTS)
+
+
+def test_electrodes_on_the_preprocessed_t1w_move_to_the_template(motor, on_t1w):
+    add_electrodes(motor, on_t1w, "T1w")
+    np.testing.assert_allclose(placed(motor), POINTS[:3], atol=1e-3)
+    motor.one(f"*from-{SPACE}_to-T1w*").unlink()
     assert f"from-{SPACE}_to-T1w" in motor.plan().faults[0]
-    (path := motor.path(f"sub-01_from-{SPACE}_to-T1w_mode-image_xfm.h5", "anat")).parent.mkdir()
-    ants.write_transform(
-        ants.compose_ants_transforms([ants.create_ants_transform(translation=(0, 0, -40))]),
-        str(path),
-    )
-    np.testing.assert_allclose(
-        motor.plan().jobs["combo"][0].electrodes.points, POINTS[:3], atol=1e-4
-    )
+
+
+@pytest.mark.parametrize("name", ["sub-01_ses-implant_T1w", "sub-01_ses-implant_ct"])
+def test_electrodes_on_a_scan_that_was_not_preprocessed_need_a_transform(motor, on_t1w, name):
+    add_scan(motor, "sub-01_T1w", motor.root)
+    scan = add_scan(motor, name, motor.root, origin=(-70, -90, -50))
+    add_electrodes(motor, on_t1w, "ScanRAS", IntendedFor=scan)
+    (fault,) = motor.plan().faults
+    assert "from-T1w_to-ScanRAS" in fault
+    assert name in fault
+    name = "sub-01_from-T1w_to-ScanRAS_mode-image_xfm.mat"
+    to_t1w = add_transform(motor, name, matrix=TILT, translation=(12, 0, 3))
+    expected = to_t1w(on_t1w) + POINTS - on_t1w
+    np.testing.assert_allclose(placed(motor), expected[:3], atol=1e-3)
+
+
+@pytest.mark.parametrize("system", ["MNI152NLin2009bSym", "MNI152Lin", "MNIColin27", "IXI549Space"])
+def test_templates_near_mni152_keep_their_coordinates_with_a_warning(motor, system):
+    add_electrodes(motor, system=system)
+    np.testing.assert_allclose(placed(motor), POINTS[:3])
+    assert "The electrode table is in" in messages(motor.plan())
+
+
+@pytest.mark.parametrize("system", ["MNI305", "fsaverage", "fsaverage5"])
+def test_mni305_moves_as_in_freesurfers_own_example(motor, system):
+    add_electrodes(motor, np.vstack([[10, -20, 35], POINTS[1:]]), system)
+    np.testing.assert_allclose(placed(motor)[0], [10.695, -18.409, 36.137], atol=0.01)
+
+
+@pytest.mark.parametrize("system", OTHER_TEMPLATES.split())
+def test_other_templates_are_refused_with_the_missing_transform(motor, system):
+    add_electrodes(motor, system=system)
+    assert f"from-T1w_to-{system}_" in motor.plan().faults[0]
+
+
+def test_a_table_that_can_be_placed_is_preferred(motor):
+    add_electrodes(motor, system="Talairach")
+    add_electrodes(motor, system="MNI152Lin")
+    np.testing.assert_allclose(placed(motor), POINTS[:3])
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"system": "Talairach"}, "are in Talairach"),
+        ({"system": "Pixels", "units": "pixels"}, "no transform takes a photograph"),
         ({"units": "pixels"}, "their units are 'pixels'"),
         ({"points": POINTS / 1000}, "do not lie on the cortex"),
         ({"units": "cm"}, "do not lie on the cortex"),
+        ({"ecs": ["none", "no hand", "none", "none"]}, "holds 'no hand' on line 3"),
         ({"ecs": ["hnad", "none", "none", "none"]}, "holds 'hnad' on line 2"),
     ],
 )

@@ -35,6 +35,9 @@ def cohort(tmp_path_factory):
     for seed, percent in enumerate([1.5, 0, 0.5]):
         study.add_patient(label := f"0{seed + 1}", seed, motor=percent)
         write_electrodes(study.root, label, patient(seed))
+    # One run leaves 32 degrees of freedom, too few to test a map that rests on them alone.
+    for number in (2, 3):
+        study.add_run(f"sub-02_task-motor_run-{number}", seed=1, run=number, task_percent=0)
     return study, study.run("-v", "--methods", "atlas").ok()
 
 

@@ -1,4 +1,4 @@
-"""How well a map tells positive nodes from negative ones."""
+"""The ROC curves of Fox 2016: how well a map tells positive nodes from negative ones."""
 
 import numpy as np
 
@@ -7,16 +7,15 @@ THRESHOLDS = np.concatenate([[np.inf], np.linspace(1, 0, 101) ** 2])
 
 
 def auc(scores: np.ndarray, positive: np.ndarray) -> float:
-    """The chance that a positive node outscores a negative one, with ties counting half. NaN without both."""
+    """The chance that a positive node outscores a negative one. Ties count half."""
     negatives = np.sort(scores[~positive])
     if not len(negatives) or not positive.any():
         return np.nan
-    below = sum(
-        np.searchsorted(negatives, scores[positive], side).mean() for side in ("left", "right")
-    )
-    return float(below / 2 / len(negatives))
+    below = np.searchsorted(negatives, scores[positive], "left").mean()
+    below_or_tied = np.searchsorted(negatives, scores[positive], "right").mean()
+    return float((below + below_or_tied) / 2 / len(negatives))
 
 
 def counts_above(scores: np.ndarray) -> np.ndarray:
-    """How many scores reach each of THRESHOLDS. Counts, unlike rates, can be pooled over participants."""
+    """How many scores reach each of THRESHOLDS. Counts, unlike rates, can be pooled."""
     return len(scores) - np.searchsorted(np.sort(scores), THRESHOLDS)
