@@ -18,6 +18,7 @@ PROGRAM = "bids-mrfparc"
 # What BIDS has no name for yet. Each analysis adds its own.
 _IGNORED = (
     "*.html",
+    "*_summary.pdf",
     "figures",
     "log",
     "logs",
@@ -29,19 +30,21 @@ _IGNORED = (
 )
 
 _README = """\
-These are results of bids-mrfparc: each participant's own functional networks, with the lesion left out.
+These are results of bids-mrfparc: each participant's own functional maps, around their lesion.
 This is research software, not a medical device.
 
-Start with sub-<label>.html for a participant, or group.html for the cohort.
+Start with sub-<label>_summary.pdf, which is one page. sub-<label>.html adds a viewer and all
+details, and group.html covers the cohort.
 In sub-<label>/func, *_dseg.nii.gz holds the labels and *_dseg.tsv their names and measures.
 Label 0 inside a lesion means "not assessed", never "no function".
-In sub-<label>/perf, *_desc-uncoupled_mask.nii.gz marks where the vessels do not react, so that BOLD may miss function.
+In sub-<label>/perf, *_desc-uncoupled_mask.nii.gz marks where the vessels do not react, so that
+BOLD may miss function.
 logs/CITATION.md describes the methods.
 """
 
 
 def read_description(output_dir: Path) -> dict[str, Any]:
-    """The folder's description, empty if it has none. Refuses a folder that is not ours, or is too new."""
+    """The folder's description, empty if it has none. Refuses a foreign or too new folder."""
     path = output_dir / "dataset_description.json"
     if not path.exists():
         return {}
@@ -53,7 +56,10 @@ def read_description(output_dir: Path) -> dict[str, Any]:
             cause, "Give a folder of its own, such as derivatives/mrfparc.", folder=output_dir
         )
     if version > FORMAT_VERSION:
-        cause = f"the output folder has format {version}, and this release knows formats up to {FORMAT_VERSION}."
+        cause = (
+            f"the output folder has format {version}, "
+            f"and this release knows formats up to {FORMAT_VERSION}."
+        )
         raise refusal(cause, f"Upgrade {PROGRAM}.", folder=output_dir)
     return description
 
@@ -61,10 +67,16 @@ def read_description(output_dir: Path) -> dict[str, Any]:
 def describe_folder(
     output_dir: Path, links: Mapping[str, Path], analyses: Sequence[Analysis]
 ) -> None:
-    """Write the description, README and .bidsignore, keeping what the user or another job added."""
+    """Write the description, README and .bidsignore, keeping what others added."""
     output_dir.mkdir(parents=True, exist_ok=True)
     with lock(output_dir):
         _describe(output_dir, links)
+        _ignore(output_dir / ".bidsignore", analyses)
+
+
+def update_bidsignore(output_dir: Path, analyses: Sequence[Analysis]) -> None:
+    """For reports on an older folder, whose list does not know all that they write."""
+    with lock(output_dir):
         _ignore(output_dir / ".bidsignore", analyses)
 
 

@@ -79,7 +79,7 @@ class Head:
     warp_is_rough: bool = False  # An older folder holds only `upright`.
 
     @cached_property
-    def rim_mm(self) -> float:
+    def blur_mm(self) -> float:
         """Tissue this near the lesion may have been left out with it, so a gap there is no gap."""
         lesion = stored_backdrop(self.record, ("lesion",)).get("lesion")
         voxel = max(lesion.grid.zooms.max(), RIBBON_MM) if lesion else RIBBON_MM
@@ -108,25 +108,30 @@ class Head:
         nodes = np.flatnonzero(self.warp.roughly(Volume(near, volume.grid), self.grid))
         return Volume(self.grid.scatter(nodes, volume.at(self.in_template(nodes))), self.grid)
 
+    def lesion_gap(self, nodes: np.ndarray) -> float:
+        """The least of `lesion_gaps`, or infinity if there is no node."""
+        if not len(nodes):
+            return np.inf
+        # No voxel is nearer to the lesion than to its box, which rules out most of them at once.
+        points = self._along_axes(nodes)
+        beyond = (
+            np.maximum(self._lesion_tree.mins - points, points - self._lesion_tree.maxes)
+            - self.grid.zooms
+        )
+        to_box = np.linalg.norm(np.maximum(beyond, 0), axis=1)
+        first_guess = self.lesion_gaps(nodes[[to_box.argmin()]])[0]
+        return float(self.lesion_gaps(nodes[to_box <= first_guess + 1e-6]).min())
+
     def lesion_gaps(self, nodes: np.ndarray) -> np.ndarray:
         """The mm of tissue between each of these voxels and the lesion, which must not be empty."""
         points = self._along_axes(nodes)
-        nearest = self._rim.data[self._rim.query(points)[1]]
+        nearest = self._lesion_tree.data[self._lesion_tree.query(points)[1]]
         gaps = np.linalg.norm(np.maximum(np.abs(points - nearest) - self.grid.zooms, 0), axis=1)
         return np.where(self.lesion.ravel()[nodes], 0, gaps)
 
     @cached_property
-    def lesion_rim(self) -> np.ndarray:
-        """The lesion's outermost voxels."""
-        rim = self.lesion.copy()
-        if rim.any():
-            box = bounding_box(rim)
-            rim[box] &= ~ndimage.binary_erosion(rim[box])
-        return rim
-
-    @cached_property
-    def _rim(self) -> KDTree:
-        return KDTree(self._along_axes(np.flatnonzero(self.lesion_rim)), leafsize=64)
+    def _lesion_tree(self) -> KDTree:
+        return KDTree(self._along_axes(np.flatnonzero(rim(self.lesion))), leafsize=64)
 
     def _along_axes(self, nodes: np.ndarray) -> np.ndarray:
         return np.transpose(np.unravel_index(nodes, self.grid.shape)) * self.grid.zooms
@@ -146,6 +151,15 @@ class HeadMaps:
         first, *others = (as_volume(layer) for i, layer in enumerate(layers) if i in volumes)
         total = Volume(sum((other.data for other in others), first.data), first.grid)
         return total if is_copied else self.head.carry(total)
+
+
+def rim(mask: np.ndarray) -> np.ndarray:
+    """The outermost voxels of a 3D mask."""
+    outer = mask.copy()
+    if mask.any():
+        box = bounding_box(mask)
+        outer[box] &= ~ndimage.binary_erosion(mask[box])
+    return outer
 
 
 def read_head(records: Sequence[Record]) -> Head:
@@ -211,5 +225,5 @@ def _interpolated(image: Volume, grid: Grid) -> np.ndarray:
 def _stripped(image: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Without the scalp, whose fat set the grey levels, the brain can use all of them."""
     white = np.percentile(image[inside][::7], 99.5) if inside.any() else 255
-    levels = np.clip(np.arange(256) * 240 / max(white, 1), 0, 255).astype(np.uint8)
+    levels = np.clip(np.arange(256) * 215 / max(white, 1), 0, 255).astype(np.uint8)
     return levels[image] * inside

@@ -1,6 +1,6 @@
-"""Records: one JSON file for each analysis of a set of runs, listing its files and how they were made.
+"""Records: one JSON file for each result, listing its files and how they were made.
 
-A record is written last. So results count only where there is a record that says that they are complete.
+A record is written last. So a result counts only if its record says that it is complete.
 """
 
 import filecmp
@@ -155,6 +155,7 @@ def publish(staged: list[Record], output_dir: Path, analyses: Sequence[Analysis]
         record.path.with_suffix(".begun").replace(final(record.path))
     pages = [
         *output_dir.glob(f"sub-{participant}.html"),
+        *summary_files(output_dir, participant),
         *output_dir.glob(f"sub-{participant}/figures/*_figure.png"),
     ]
     for path in [*pages, *(_files(replaced.values()) - kept - set(map(final, _files(staged))))]:
@@ -162,6 +163,16 @@ def publish(staged: list[Record], output_dir: Path, analyses: Sequence[Analysis]
     # The files at the top, such as an atlas's description, belong to all participants.
     for path in [*stage.glob("*.json"), *_files(staged), *(record.path for record in staged)]:
         path.replace(final(path))
+
+
+def summary_files(output_dir: Path, participant: str) -> list[Path]:
+    """The participant's one-page summaries that exist, of every session."""
+    return [
+        path
+        for stem in (f"sub-{participant}", f"sub-{participant}_ses-*")
+        for extension in ("html", "pdf")
+        for path in output_dir.glob(f"{stem}_summary.{extension}")
+    ]
 
 
 def _files(records: Iterable[Record]) -> set[Path]:

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from bids_mrfparc import __version__
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.files import atomic, write_text
+from bids_mrfparc.wording import counted
 
 log = logging.getLogger(__name__)
 
@@ -72,18 +73,8 @@ def draw(
     return picture
 
 
-def write_page(
-    path: Path,
-    title: str,
-    sections: list[Section],
-    methods: list[str],
-    analyses: Sequence[Analysis],
-    **context: Any,
-) -> Path:
-    """Render the sections, with the templates of `analyses`, and the paragraphs of `methods`."""
-    for picture in (value for section in sections for value in section.context.values()):
-        if isinstance(picture, Picture) and picture.error:
-            log.warning("The figure %r could not be drawn (%s).", picture.name, picture.error)
+def render(template: str, analyses: Sequence[Analysis] = (), **context: Any) -> str:
+    """One of the reports' templates, which may include those of `analyses`."""
     environment = Environment(
         loader=FileSystemLoader([_TEMPLATES, *(analysis.templates for analysis in analyses)]),
         autoescape=True,
@@ -95,13 +86,26 @@ def write_page(
         "base64": lambda data: base64.b64encode(data).decode(),
         "number": _number,
     }
-    page = environment.get_template("page.html")
-    write_text(
-        path,
-        page.render(
-            title=title, sections=sections, methods=methods, version=__version__, **context
-        ),
+    return environment.get_template(template).render(
+        version=__version__, counted=counted, **context
     )
+
+
+def write_page(
+    path: Path,
+    title: str,
+    sections: list[Section],
+    methods: list[str],
+    analyses: Sequence[Analysis],
+    template: str = "page.html",
+    **context: Any,
+) -> Path:
+    """Render the sections, with the templates of `analyses`, and the paragraphs of `methods`."""
+    for picture in (value for section in sections for value in section.context.values()):
+        if isinstance(picture, Picture) and picture.error:
+            log.warning("The figure %r could not be drawn (%s).", picture.name, picture.error)
+    page = render(template, analyses, title=title, sections=sections, methods=methods, **context)
+    write_text(path, page)
     return path
 
 
@@ -111,9 +115,8 @@ def save_pictures(folder: Path, prefix: str, sections: list[Section]) -> None:
     for number, section in enumerate(sections, 1):
         for picture in (value for value in section.context.values() if isinstance(value, Picture)):
             for i, panel in enumerate(picture.panels, 1):
-                wanted[folder / f"{prefix}_section-{number}_desc-{picture.name}{i}_figure.png"] = (
-                    panel
-                )
+                name = f"{prefix}_section-{number}_desc-{picture.name}{i}_figure.png"
+                wanted[folder / name] = panel
     for path in set(folder.glob(f"{prefix}_section-*_figure.png")) - set(wanted):
         path.unlink(missing_ok=True)
     for path, panel in wanted.items():

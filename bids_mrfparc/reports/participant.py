@@ -1,37 +1,64 @@
-"""A participant's page."""
+"""A participant's pages: the summary, and the long report that opens with it."""
 
+import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 from pathlib import Path
 
 from bids_mrfparc.analysis import Analysis
+from bids_mrfparc.derivatives.folder import update_bidsignore
 from bids_mrfparc.derivatives.records import Record, finished_records
 
 from .methods_text import methods_text
 from .native import native_sections
 from .page import Section, paragraphs, save_pictures, write_page
 from .preproc import preproc_sections
+from .scene import Viewer, make_viewer
+from .summary.files import Sheet, write_summaries
 
 
 def participant_report(
     output_dir: Path, participant: str, analyses: Sequence[Analysis], n_processes: int = 1
 ) -> Path:
-    """Write sub-<participant>.html from the results in the output folder."""
+    """Write sub-<participant>.html and the summaries from the results in the output folder."""
     records, name = finished_records(output_dir, participant, analyses), f"sub-{participant}"
-    # Without fork, each process would import everything anew.
-    if min(n_processes, len(records)) > 1 and sys.platform == "linux":
-        with ProcessPoolExecutor(min(n_processes, len(records)), get_context("fork")) as pool:
-            sections = list(pool.map(_section, records))
-    else:
-        sections = list(map(_section, records))
-    sections = [*preproc_sections(records), *sections, *native_sections(records)]
+    update_bidsignore(output_dir, analyses)
+    with _rare_garbage_collection():
+        # Without fork, each process would import everything anew.
+        if n_processes > 1 and sys.platform == "linux":
+            with ProcessPoolExecutor(min(n_processes, len(records)), get_context("fork")) as pool:
+                drawn = pool.map(_section, records)
+                sheet, viewer = _opening(output_dir, records)
+                sections = list(drawn)
+        else:
+            sheet, viewer = _opening(output_dir, records)
+            sections = list(map(_section, records))
+        sections = [*preproc_sections(records), *sections, *native_sections(records)]
     save_pictures(output_dir / name / "figures", name, sections)
+    methods, path = paragraphs(methods_text(records)), output_dir / f"{name}.html"
     return write_page(
-        output_dir / f"{name}.html", name, sections, paragraphs(methods_text(records)), analyses
+        path, name, sections, methods, analyses, "participant.html", sheet=sheet, viewer=viewer
     )
+
+
+def _opening(output_dir: Path, records: list[Record]) -> tuple[Sheet, Viewer | None]:
+    sheet, mapping = write_summaries(output_dir, records)
+    return sheet, make_viewer(mapping) if mapping else None
 
 
 def _section(record: Record) -> Section:
     return record.analysis.report(record)
+
+
+@contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Figures hold so many objects that searching them for cycles takes a tenth of the time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)

@@ -1,0 +1,127 @@
+"""The summary's slices: three planes through the lesion, and one through each area."""
+
+import io
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from nibabel.affines import apply_affine
+from PIL import Image, ImageColor, ImageDraw, ImageFont
+from scipy import ndimage
+
+from bids_mrfparc.derivatives.areas import AREA_NAMES, COLORS, Mapping
+from bids_mrfparc.derivatives.summary import AREA_LEVEL, AreaName
+from bids_mrfparc.reports.slices import Cut, deepest_point, extent
+from bids_mrfparc.spaces.grid import Volume
+
+FONTS = Path(matplotlib.get_data_path(), "fonts", "ttf")
+_HAND_KNOB = (-38.0, -22.0, 56.0)
+_PLANE_PIXEL_MM, _AREA_PIXEL_MM = 0.4, 2 / 3
+_HEIGHT_MM = 206
+_OPACITY = 0.55
+# A slice through an area's nearest voxel would show only its tip, so those a little farther count.
+_NEARNESS_MM = 6
+
+
+@dataclass(frozen=True)
+class Strip:
+    """Slices side by side."""
+
+    png: bytes
+    width: int
+    height: int
+
+
+def draw_strips(mapping: Mapping) -> tuple[Strip, Strip]:
+    scene = _Scene(mapping)
+    point = deepest_point(scene.lesion) if scene.lesion.data.any() else _HAND_KNOB
+    planes = [
+        scene.slice(Cut(axis, point[axis]), list(scene.areas), _PLANE_PIXEL_MM)
+        for axis in (2, 1, 0)
+    ]
+    return _strip(planes), _strip([scene.area_slice(name) for name in AREA_NAMES])
+
+
+class _Scene:
+    def __init__(self, mapping: Mapping) -> None:
+        self.mapping, self.head = mapping, mapping.head
+        self.grid = replace(self.head.grid, affine=self.head.upright @ self.head.grid.affine)
+        self.brain = Volume(self.head.brain, self.grid)
+        self.lesion = Volume(self.head.lesion, self.grid)
+        self.areas = {name: Volume(mapping.mask(name).data, self.grid) for name in mapping.chosen}
+
+    def slice(self, cut: Cut, names: list[AreaName], pixel_mm: float) -> Image.Image:
+        pixels = np.repeat(cut.sample(self.brain, True, pixel_mm)[..., None], 3, axis=2)
+        for name in names:
+            inside = cut.sample(self.areas[name], True, pixel_mm) >= AREA_LEVEL
+            color = np.array(ImageColor.getrgb(COLORS[name]))
+            pixels[inside] += _OPACITY * (color - pixels[inside])
+            pixels[inside & ~ndimage.binary_erosion(inside)] = color
+        inside = cut.sample(self.lesion, True, pixel_mm) >= 0.5
+        edge = inside & ~ndimage.binary_erosion(inside, iterations=2)
+        pixels[ndimage.binary_dilation(edge) & inside] = 0
+        pixels[edge] = ImageColor.getrgb(COLORS["lesion"])
+        # All slices get the height of an axial one, so that their marks line up.
+        n_missing = round(_HEIGHT_MM / pixel_mm) - len(pixels)
+        rows = n_missing // 2, n_missing - n_missing // 2
+        image = Image.fromarray(np.pad(pixels[::-1].astype(np.uint8), (rows, (0, 0), (0, 0))))
+        if cut.axis == 0:
+            side = "Left" if cut.mm < 0 else "Right"
+            _label(image, "Back", "Front", f"{side} hemisphere", 20)
+        else:
+            title = names[0].capitalize() if pixel_mm == _AREA_PIXEL_MM else ""
+            _label(image, "L", "R", title, 20)
+        return image
+
+    def area_slice(self, name: AreaName) -> Image.Image:
+        """The axial slice with most of the area near the lesion, or a blank that says why not."""
+        if name not in self.areas:
+            left, right, _, _ = extent(Cut(2, 0))
+            rows, columns = (
+                round(_HEIGHT_MM / _AREA_PIXEL_MM),
+                round((right - left) / _AREA_PIXEL_MM),
+            )
+            blank = Image.new("RGB", (columns, rows))
+            words = "not found" if self.mapping.candidates[name] else "not assessed"
+            _label(blank, "", "", name.capitalize(), 20)
+            ImageDraw.Draw(blank).text((columns / 2, rows / 2), words, "#bbb", _font(20), "mm")
+            return blank
+        nodes = np.concatenate([patch.core for patch in self.mapping.chosen[name]])
+        nodes = nodes[:: len(nodes) // 3000 + 1]
+        heights = apply_affine(self.head.upright, self.head.grid.coordinates(nodes))[:, 2]
+        gaps = self.head.lesion_gaps(nodes) if self.head.lesion.any() else np.zeros(len(nodes))
+        weights = np.exp((gaps.min() - gaps) / _NEARNESS_MM)
+        levels = np.round((heights - heights.min()) / 2).astype(int)
+        best = levels == np.bincount(levels, weights).argmax()
+        return self.slice(Cut(2, float(np.median(heights[best]))), [name], _AREA_PIXEL_MM)
+
+
+def _label(image: Image.Image, on_left: str, on_right: str, below: str, size: int) -> None:
+    pen, font = ImageDraw.Draw(image), _font(size)
+    pen.text((10, 6), on_left, "white", font, "la")
+    pen.text((image.width - 10, 6), on_right, "white", font, "ra")
+    pen.text(
+        (10, image.height - 4), below, "white", font, "ld", stroke_width=2, stroke_fill="black"
+    )
+
+
+@cache
+def _font(size: int) -> ImageFont.FreeTypeFont:
+    return ImageFont.truetype(FONTS / "DejaVuSans-Bold.ttf", size)
+
+
+def _strip(images: list[Image.Image]) -> Strip:
+    width, height = sum(image.width for image in images), max(image.height for image in images)
+    strip, left = Image.new("RGB", (width, height)), 0
+    for image in images:
+        strip.paste(image, (left, 0))
+        # Without a line, one picture's R would read as the next one's.
+        if left:
+            ImageDraw.Draw(strip).line((left, 0, left, height), "white", 2)
+        left += image.width
+    ImageDraw.Draw(strip).line((0, height - 1, width, height - 1), "white", 2)
+    stream = io.BytesIO()
+    strip.save(stream, "png", compress_level=2)
+    return Strip(stream.getvalue(), width, height)

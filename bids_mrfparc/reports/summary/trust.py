@@ -1,0 +1,147 @@
+"""What limits trust in one visit's maps, in plain words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from bids_mrfparc.derivatives.areas import Mapping
+from bids_mrfparc.derivatives.head import Head
+from bids_mrfparc.derivatives.preproc import products_behind
+from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.derivatives.summary import Evidence, Limit, Topic
+from bids_mrfparc.spaces.domain import as_volume
+from bids_mrfparc.spaces.grid import bounding_box
+
+_MUCH_MOTION_MM = 0.3  # mean framewise displacement
+_MUCH_DROPPED = 0.2
+_ENOUGH_SECONDS = 300
+_SURROUNDINGS_MM = 10
+NOTABLE_SHARE = 0.1  # of those surroundings
+_UNCHECKED: dict[Topic, str] = {
+    "Motion": "Not measured.",
+    "Lag": "Not measured. Where blood arrives late, rest can miss an area.",
+    "Vessels": "Not measured. Beside a lesion, fMRI can miss cortex that works.",
+}
+
+
+@dataclass(frozen=True)
+class Trust:
+    limits: list[Limit]  # one for each topic that has anything to say
+    doubts: dict[Path, list[str]]  # by a record's path, what lowers the certainty of its areas
+    unreliable_share: float  # of the lesion's surroundings, where BOLD may miss function
+    warnings: list[str]  # all others, those about the lesion first
+
+
+def judge_trust(mapping: Mapping) -> Trust:
+    head, records = mapping.head, mapping.records
+    preprocessed = products_behind(records)
+    from_preprocessing = [text for product in preprocessed for text in product["Warnings"]]
+    fits_poorly = any(" poorly " in text for text in from_preprocessing)
+    limits = [
+        *_motion([run for record in records for run in record.content.get("Runs", [])]),
+        *_length(mapping),
+        *_registration(head, bool(preprocessed), fits_poorly),
+        *(limit for record in records for limit in record.analysis.limits(record)),
+    ]
+    doubts = {record.path: _doubts(record, fits_poorly) for record in records}
+
+    around = _surroundings(head)
+    unreliable = np.zeros(len(around), bool)
+    for i, limit in enumerate(limits):
+        if limit.where is not None and len(around):
+            covered = as_volume(limit.where).at(around) > 0
+            unreliable |= covered
+            if covered.mean() >= NOTABLE_SHARE:
+                text = (
+                    f"{limit.text} This affects {covered.mean():.0%} of the lesion's surroundings."
+                )
+                limits[i] = Limit(limit.topic, text, True)
+
+    warnings = [*(text for record in records for text in record["Warnings"]), *from_preprocessing]
+    said = {limit.text for limit in limits}
+    others = [text for text in dict.fromkeys(warnings) if text not in said]
+    others.sort(key=lambda text: "lesion" not in text.lower())
+    return Trust(_by_topic(limits), doubts, float(unreliable.sum() / max(len(around), 1)), others)
+
+
+def _doubts(record: Record, fits_poorly: bool) -> list[str]:
+    doubts = []
+    if any(limit.serious for limit in _motion(record.content.get("Runs", []))):
+        doubts.append("head motion")
+    if fits_poorly:
+        doubts.append("a poor registration")
+    return doubts
+
+
+def _motion(runs: Sequence[dict]) -> list[Limit]:
+    """By the worst run."""
+    moved = [run["MeanFramewiseDisplacement"] for run in runs]
+    if not runs or None in moved:
+        return []
+    dropped = max(run["CensoredVolumes"] / run["Volumes"] for run in runs)
+    serious = max(moved) > _MUCH_MOTION_MM or dropped > _MUCH_DROPPED
+    verdict = "The head moved a lot" if serious else "The head was still enough"
+    figures = f"{max(moved):.2f} mm between images on average; {dropped:.0%} of them dropped"
+    return [Limit("Motion", f"{verdict}: {figures}.", serious)]
+
+
+def _length(mapping: Mapping) -> list[Limit]:
+    """Of the scans behind the areas that were found without a task."""
+    seconds = [
+        sum(run["Seconds"] for run in patch.record["Runs"])
+        for patches in mapping.chosen.values()
+        for patch in patches
+        if patch.area.evidence == Evidence.REST and "Runs" in patch.record.content
+    ]
+    if not seconds or min(seconds) >= _ENOUGH_SECONDS:
+        return []
+    text = f"Only {min(seconds) // 6 / 10:g} minutes of rest were usable, where 5 are wanted."
+    return [Limit("Data", text, True)]
+
+
+def _registration(head: Head, was_checked: bool, fits_poorly: bool) -> list[Limit]:
+    if fits_poorly:
+        text = "A scan fits poorly, so the maps may be misplaced. See the full report."
+    elif was_checked:
+        text = "It passed the automatic checks. The maps can still be a few mm off."
+    else:
+        text = (
+            "Done by another program, and not judged here. Check that the maps follow the cortex."
+        )
+    limits = [Limit("Registration", text, fits_poorly)]
+    if head.warp_is_rough:
+        text = "These older results are cut into areas only roughly: run the participant again."
+        limits.append(Limit("Registration", text, True))
+    return limits
+
+
+def _surroundings(head: Head) -> np.ndarray:
+    """(n, 3) mm in the template: a sample of the brain outside the lesion and near it."""
+    if not head.lesion.any():
+        return np.zeros((0, 3))
+    spans = []
+    for part, zoom in zip(bounding_box(head.lesion), head.grid.zooms, strict=True):
+        margin = int(np.ceil(_SURROUNDINGS_MM / zoom))
+        spans.append(
+            slice(max(part.start - margin, 0), part.stop + margin, max(1, round(2 / zoom)))
+        )
+    sampled = np.zeros(head.grid.shape, bool)
+    sampled[tuple(spans)] = True
+    nodes = np.flatnonzero(sampled & (head.brain > 0) & ~head.lesion)
+    return head.in_template(nodes[head.lesion_gaps(nodes) <= _SURROUNDINGS_MM])
+
+
+def _by_topic(limits: list[Limit]) -> list[Limit]:
+    """Each topic's two weightiest sentences. The full report has the rest."""
+    merged = []
+    for topic in get_args(Topic):
+        own = sorted((one for one in limits if one.topic == topic), key=lambda one: not one.serious)
+        if own:
+            texts = list(dict.fromkeys(one.text for one in own))[:2]
+            merged.append(Limit(topic, " ".join(texts), own[0].serious))
+        elif topic in _UNCHECKED:
+            merged.append(Limit(topic, _UNCHECKED[topic], False))
+    return merged
