@@ -24,8 +24,7 @@ from .maps import read_layers
 from .native import native_name
 from .records import Record
 
-# Half a voxel off the templates' own, so that no centre lies on the face of a coarser voxel.
-_TEMPLATE_GRID = Grid.of((160, 196, 160), from_matvec(np.eye(3), [-79.5, -113.5, -71.5]))
+_TEMPLATE_GRID = Grid.of((161, 197, 161), from_matvec(np.eye(3), [-80, -114, -72]))
 _LATTICE_MM = 3
 
 

@@ -38,7 +38,6 @@ class Picture:
     name: str
     caption: str
     panels: list[bytes] = field(default_factory=list)
-    document: str | None = None  # an interactive page, in place of panels
     error: str | None = None
     wide: bool = False  # takes the page's whole width
 
@@ -55,19 +54,15 @@ class Section:
 
 
 def draw(
-    name: str, caption: str, make: Callable[[], Figure | Iterable[Figure] | str], wide: bool = False
+    name: str, caption: str, make: Callable[[], Figure | Iterable[Figure]], wide: bool = False
 ) -> Picture:
     """Call `make`. If it fails, the page says so in the picture's place."""
     picture = Picture(name, caption, wide=wide)
     try:
         with style.context(["default", _STYLE]):
             made = make()
-            if isinstance(made, str):
-                picture.document = made
-            else:
-                picture.panels = [
-                    _encode(figure) for figure in ([made] if isinstance(made, Figure) else made)
-                ]
+            figures = [made] if isinstance(made, Figure) else made
+            picture.panels = [_encode(figure) for figure in figures]
     except Exception as error:
         picture.error = f"{type(error).__name__}: {error}"
     return picture

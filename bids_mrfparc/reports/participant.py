@@ -16,8 +16,8 @@ from .methods_text import methods_text
 from .native import native_sections
 from .page import Section, paragraphs, save_pictures, write_page
 from .preproc import preproc_sections
-from .scene import Viewer, make_viewer
 from .summary.files import Sheet, write_summaries
+from .viewer import Viewer, make_viewer
 
 
 def participant_report(

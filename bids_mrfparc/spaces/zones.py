@@ -22,9 +22,10 @@ def in_zone(name: str, points: np.ndarray) -> np.ndarray:
     above_fissure = z - (4 - y / 2) > _OPERCULUM_MM
     match name:
         case "hand":
-            return (lateral > _MEDIAL_WALL_MM) & above_fissure & (z > 30) & (y > -60) & (y < 10)
+            return (lateral > _MEDIAL_WALL_MM) & above_fissure & (z > 35) & (y > -60) & (y < 10)
         case "face":
-            return (lateral > 30) & above_fissure & (z < 62) & (y > -35) & (y < 20)
+            insula = (lateral < 46) & (z < 26)
+            return (lateral > 30) & above_fissure & ~insula & (z < 62) & (y > -35) & (y < 20)
         case "foot":
             return (lateral <= _MEDIAL_WALL_MM) & (z > 45) & (y > -55) & (y < -5)
         case "vision":

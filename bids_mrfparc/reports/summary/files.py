@@ -47,7 +47,7 @@ def write_summaries(output_dir: Path, records: Sequence[Record]) -> tuple[Sheet,
             links[f"{title} as PDF"] = f"{stem}.pdf"
     except Exception as error:
         reason = f"{type(error).__name__}: {one_line(error)}"
-        log.warning("The summary of sub-%s could not be made (%s).", participant, reason)
+        log.warning("The summary of sub-%s could not be drawn (%s).", participant, reason)
         return Sheet(render("summary_failed.html", reason=reason), links), None
     return Sheet(html, links), mapping
 
