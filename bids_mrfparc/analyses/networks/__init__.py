@@ -31,7 +31,13 @@ if TYPE_CHECKING:
 class Networks(Analysis):
     name = "networks"
     record_suffix = "networks"
-    ignored = ("*_networks.json", "*_timeseries.*", "*_relmat.*", "*_concordance.*")
+    ignored = (
+        "*_networks.json",
+        "*_timeseries.*",
+        "*_relmat.*",
+        "*_concordance.*",
+        "*_displacement.*",
+    )
     uses = ("uncoupled",)
 
     def add_options(self, add: AddFlag) -> None:
