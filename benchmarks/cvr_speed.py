@@ -1,4 +1,4 @@
-"""A whole brain of 30,000 voxels and 180 scans through the command, and the sampler against its plain version."""
+"""A brain of 30,000 voxels and 180 scans through the command, and the sampler on its own."""
 
 import resource
 import sys
@@ -15,18 +15,16 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from bids_mrfparc.analyses.cvr.matter import GREY, matter_at
 from bids_mrfparc.analyses.cvr.methods import jde
-from bids_mrfparc.analyses.cvr.methods.ising import log_partition
-from bids_mrfparc.analyses.cvr.methods.jde_sampler import advance
+from bids_mrfparc.analyses.cvr.methods.sampler import advance
 from bids_mrfparc.simulate.asl import paper_design, simulate_asl, write_asl
 from bids_mrfparc.simulate.cohort import describe_dataset
 from bids_mrfparc.simulate.patient import template
 from tests import plain_jde
-from tests.asl_study import NORMAL, box_graph
+from tests.asl_study import NORMAL, box_graph, start_chain
 
 N_VOXELS = 30_000
-AUTHORS_MICROSECONDS = (
-    77  # pyhrf: 31 s for 1,000 iterations on 400 voxels. Not measured in this run.
-)
+# pyhrf: 31 s for 1,000 iterations on 400 voxels. Not measured in this run.
+AUTHORS_MICROSECONDS = 77
 
 
 def microseconds(function, n_voxels, iterations):
@@ -37,17 +35,13 @@ def microseconds(function, n_voxels, iterations):
 
 rng, design, graph = np.random.default_rng(0), paper_design(), box_graph((10, 10, 4))
 y = simulate_asl(rng, design, NORMAL * rng.normal(1, 0.2, (400, 3)))
-model = design.stimulus(), design.w, design.drift(), graph
-prior = jde.weak_prior(jde.Scales(NORMAL, 10.0), log_partition(graph, rng))
-data, state = jde.summarise_data(y, *model), jde.starting_state(y, design, graph, prior)
-advance(data, prior, state, rng, 1)  # Compiles it, for the command too.
-fast = microseconds(lambda: advance(data, prior, state, rng, 3000), 400, 3000)
+likelihood, prior, state, model = start_chain(y, design, graph, rng)
+advance(likelihood.data, prior, state, rng, 1)  # Compiles it, for the command too.
+fast = microseconds(lambda: advance(likelihood.data, prior, state, rng, 3000), 400, 3000)
 plain = microseconds(
-    lambda: [plain_jde.sweep(y, *model, prior, state, rng) for _ in range(30)], 400, 30
+    lambda: [plain_jde.sweep(*model, prior, state, rng) for _ in range(30)], 400, 30
 )
-print(
-    f"One core, µs for each voxel and iteration: kernel {fast:.2f}, plain {plain:.0f}, ratio {plain / fast:.0f}"
-)
+print(f"µs for each voxel and iteration: kernel {fast:.2f}, plain {plain:.0f}")
 
 base = template(3.8)  # About the volume of the paper's voxels.
 depth = ndimage.distance_transform_edt(base.tissue > 0)
@@ -74,13 +68,10 @@ with TemporaryDirectory() as scratch:
 sweeps = parcels["n_voxels"].sum() * jde.ITERATIONS
 cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 extended = (parcels["iterations"] > jde.ITERATIONS).sum()
-print(
-    f"{parcels['n_voxels'].sum()} voxels in {len(parcels)} parcels, of which {extended} ran longer than asked"
-)
+print(f"{parcels['n_voxels'].sum()} voxels in {len(parcels)} parcels; {extended} ran longer")
 print(f"The whole command, with its report: {seconds:.1f} s, and {cpu:.1f} s of CPU")
-print(
-    f"µs for each voxel and iteration: {1e6 * seconds / sweeps:.2f} by the clock, {1e6 * cpu / sweeps:.2f} of CPU"
-)
+clock, processor = 1e6 * seconds / sweeps, 1e6 * cpu / sweeps
+print(f"µs for each voxel and iteration: {clock:.2f} by the clock, {processor:.2f} of CPU")
 verdict(
     "times as fast as the authors' sampler", AUTHORS_MICROSECONDS * 1e-6 * sweeps / seconds, low=60
 )

@@ -3,11 +3,17 @@
 import numpy as np
 from nibabel.affines import from_matvec
 
+from bids_mrfparc.analyses.cvr.methods.baseline import Baseline
+from bids_mrfparc.analyses.cvr.methods.ising import log_partition
+from bids_mrfparc.analyses.cvr.methods.likelihood import Likelihood
+from bids_mrfparc.analyses.cvr.methods.noise import estimate_noise
+from bids_mrfparc.analyses.cvr.methods.priors import Scales, starting_state, weak_prior
 from bids_mrfparc.derivatives.files import write_image
 from bids_mrfparc.methods.graph import adjacency, voxel_edges
 from bids_mrfparc.simulate.asl import paper_design, simulate_asl, write_asl
 from bids_mrfparc.simulate.cohort import describe_dataset
 from bids_mrfparc.spaces.grid import Grid
+from tests.plain_jde import whitened
 
 GRID = Grid.of((12, 10, 4), from_matvec(np.diag([4.0, 4, 4]), [20, -40, 40]))
 NORMAL = np.array([15.0, 4.0, 10.0])  # BOLD, perfusion and baseline levels, for a signal of 1,000
@@ -15,6 +21,18 @@ NORMAL = np.array([15.0, 4.0, 10.0])  # BOLD, perfusion and baseline levels, for
 
 def box_graph(shape):
     return adjacency(*voxel_edges(np.ones(shape, bool), np.ones(3)), np.prod(shape))
+
+
+def start_chain(series, design, graph, rng):
+    """What the sampler starts from, and the first arguments of its plain version."""
+    noise = estimate_noise(series, design, graph)
+    likelihood = Likelihood.of(series, design, noise, graph)
+    perfusion = Baseline.of(series, design, noise).mean_perfusion
+    scales = Scales(NORMAL[:2], NORMAL[2])
+    prior = weak_prior(likelihood, noise, perfusion, scales, log_partition(graph, rng))
+    y, f = whitened(series, design, noise, likelihood.bases)
+    plain_model = y, f, likelihood.data.noise, noise.patterns, graph
+    return likelihood, prior, starting_state(likelihood, prior), plain_model
 
 
 def box_series(gain=1.0, baseline=1.0, seed=0, design=None):
@@ -32,7 +50,7 @@ def box_series(gain=1.0, baseline=1.0, seed=0, design=None):
 
 
 def write_study(root, series, label="01", design=None):
-    """A participant with ASL alone, in grey matter but for the last two rows in y. Returns the series' path."""
+    """A participant with ASL alone, grey but for the last two rows in y. Returns the series."""
     describe_dataset(root, "Test", "raw")
     describe_dataset(root / "derivatives" / "preproc", "Test", "derivative")
     path = write_asl(root, label, GRID, series, design or paper_design())

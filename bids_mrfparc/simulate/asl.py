@@ -7,12 +7,19 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mrfparc.analyses.cvr.matter import GREY, matter_at
-from bids_mrfparc.analyses.cvr.methods.asl import Design, slow_response
+from bids_mrfparc.analyses.cvr.methods.design import LAGS, Design
 from bids_mrfparc.derivatives.files import atomic, write_image, write_json, write_table
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.spaces.templates import BUNDLED_SPACE
 
 from .patient import Patient
+
+
+def slow_response(peak_seconds: float) -> np.ndarray:
+    """A gamma-shaped response at LAGS, whose plateau is 1."""
+    shape = LAGS**2 * np.exp(-2 * LAGS / peak_seconds)
+    return shape / shape.sum()
+
 
 TR = 4.0
 SHAPES = np.array([slow_response(14), slow_response(9)])  # BOLD and perfusion
@@ -41,17 +48,16 @@ def simulate_asl(
     shapes: np.ndarray = SHAPES,
 ) -> np.ndarray:
     """(nodes, scans) series from (nodes, 3) levels, with linear drift and white noise."""
-    series = levels @ design.regressors(*shapes @ design.stimulus().T).T + np.reshape(
-        signal, (-1, 1)
-    )
+    regressors = design.regressors(*shapes @ design.stimulus().T)
+    series = levels @ regressors.T + np.reshape(signal, (-1, 1))
     series += np.outer(rng.normal(0, noise, len(levels)), design.times / design.times[-1] - 0.5)
     return series + rng.normal(0, noise, series.shape)
 
 
 def add_asl_run(root: Path, label: str, patient: Patient, seed: int = 0) -> np.ndarray:
-    """Give a simulated patient a thin, coarse ASL slab through the lesion. Returns where the vessels do not react.
+    """Give a simulated patient a thin, coarse ASL slab through the lesion.
 
-    That is the lesion, whose perfusion falls, and the tissue within 12 mm of it.
+    Returns where the vessels do not react: the lesion, whose perfusion falls, and 12 mm around it.
     """
     rng, fine = np.random.default_rng(seed), patient.template.grid
     step = max(1, round(6 / fine.zooms[0]))
@@ -64,9 +70,8 @@ def add_asl_run(root: Path, label: str, patient: Patient, seed: int = 0) -> np.n
 
     grey = matter_at(grid.coordinates(np.flatnonzero(brain))) == GREY
     baseline = np.where(grey | lesion[brain], 10, 4) * rng.normal(1, 0.1, brain.sum())
-    gain = np.select([lesion[brain], still[brain]], [-0.5, 0], 1) * rng.normal(
-        1, 0.15, (2, brain.sum())
-    )
+    gain = np.select([lesion[brain], still[brain]], [-0.5, 0], 1)
+    gain = gain * rng.normal(1, 0.15, (2, brain.sum()))
     levels = np.column_stack([1.5 * baseline * gain[0], 0.45 * baseline * gain[1], baseline])
     design = paper_design()
     series = np.zeros((*grid.shape, len(design.w)), np.float32)
@@ -79,11 +84,9 @@ def add_asl_run(root: Path, label: str, patient: Patient, seed: int = 0) -> np.n
 
 
 def write_asl(root: Path, label: str, grid: Grid, series: np.ndarray, design: Design) -> Path:
-    """A run with its companions, under `root` and its derivatives/preproc. Returns the series' path."""
-    stem, tr = (
-        Path(f"sub-{label}", "perf", f"sub-{label}"),
-        float(design.times[1] - design.times[0]),
-    )
+    """A run with its companions, under `root` and its derivatives/preproc. Returns its path."""
+    stem = Path(f"sub-{label}", "perf", f"sub-{label}")
+    tr = float(design.times[1] - design.times[0])
     preproc = root / "derivatives" / "preproc" / stem
     path = Path(f"{preproc}_space-{BUNDLED_SPACE}_desc-preproc_asl.nii.gz")
     image = grid.image(series)
@@ -115,9 +118,8 @@ def write_capnogram(stem: Path, design: Design) -> None:
     """A breath every 4 s, recorded from 10 s before the run."""
     times = np.arange(-10, design.times[-1], 1 / _PHYSIO_HZ)
     air, gas = END_TIDAL_MMHG
-    end_tidal = air + (gas - air) * Design(times, times, design.blocks).stimulus() @ slow_response(
-        4
-    )
+    course = Design(times, times, design.blocks).stimulus() @ slow_response(4)
+    end_tidal = air + (gas - air) * course
     trace = end_tidal * np.clip(3 * np.sin(2 * np.pi * times / 4), 0, 1)
     with atomic(Path(f"{stem}.tsv.gz")) as stream:
         stream.write(gzip.compress("".join(f"{value:.2f}\n" for value in trace).encode(), mtime=0))

@@ -1,7 +1,8 @@
 import nibabel as nib
 import numpy as np
 
-from bids_mrfparc.analyses.cvr.methods.asl import BASELINE, PERFUSION, fit_glm
+from bids_mrfparc.analyses.cvr.methods.design import BASELINE, PERFUSION
+from bids_mrfparc.analyses.cvr.methods.glm import fit_glm
 from bids_mrfparc.simulate.asl import add_asl_run, paper_design
 from bids_mrfparc.simulate.patient import simulate_patient
 

@@ -12,7 +12,8 @@ from bids_mrfparc.derivatives.records import Names, Record
 from bids_mrfparc.spaces.grid import Grid, Volume
 
 from .matter import GREY, LESION, WHITE
-from .methods.asl import LAGS, RESPONSE_SECONDS, Estimate
+from .methods.design import LAGS, RESPONSE_SECONDS
+from .methods.glm import Estimate
 from .methods.jde import ParcelFit
 from .methods.reactivity import Verdict, quantities
 

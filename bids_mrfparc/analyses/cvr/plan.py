@@ -19,7 +19,7 @@ from bids_mrfparc.session.participant import Planning
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE, find_mapping, reachable
 
-from .methods.asl import Design
+from .methods.design import Design
 from .runs import AslRun, choose_series, find_asl, make_design, open_asl, perf_companion
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from bids_mrfparc.formats.sidecars import Metadata
 from bids_mrfparc.formats.tables import read_table
 from bids_mrfparc.settings import Denoising, Selection
 
-from .methods.asl import Design
+from .methods.design import Design
 
 log = logging.getLogger(__name__)
 

@@ -18,14 +18,10 @@ from bids_mrfparc.spaces.transforms import pull_back
 
 from .matter import GREY, LESION, matter_at
 from .methods import jde
-from .methods.asl import (
-    BASELINE,
-    Design,
-    Estimate,
-    fit_glm,
-    without_drift,
-)
+from .methods.design import BASELINE, Design, without_drift
+from .methods.glm import Estimate, fit_glm
 from .methods.parcels import response_effects, ward_parcels
+from .methods.priors import Scales
 from .methods.reactivity import Verdict, is_perfused, judge
 from .outputs import CvrResult
 from .plan import CvrJob
@@ -120,7 +116,7 @@ def fit_parcels(
     glm_fit: GlmFit, design: Design, seed: int, share: int, n_shares: int
 ) -> dict[int, jde.ParcelFit]:
     """One share of the parcels. Each has its own stream of random numbers, so the sharing changes nothing."""
-    scales, fits = jde.Scales.of(glm_fit.glm), {}
+    scales, fits = Scales.of(glm_fit.glm), {}
     for parcel in np.argsort(np.bincount(glm_fit.parcels), kind="stable")[share::n_shares].tolist():
         rows, rng = np.flatnonzero(glm_fit.parcels == parcel), np.random.default_rng([seed, parcel])
         fits[parcel] = jde.fit_parcel(

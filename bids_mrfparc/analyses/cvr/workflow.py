@@ -11,7 +11,8 @@ from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.grid import Grid
 
 from .methods import jde
-from .methods.asl import RESPONSE_SECONDS, STEP_SECONDS
+from .methods.design import RESPONSE_SECONDS, STEP_SECONDS
+from .methods.shapes import CURVES
 from .plan import CvrJob
 from .steps import PARCEL_ML, fit_parcels, fit_run, gather_cvr
 
@@ -88,8 +89,10 @@ def _provenance(job: CvrJob, settings: Settings) -> dict[str, Any]:
             "iterations": jde.ITERATIONS,
             "max_rhat": jde.MAX_RHAT,
             "least_response": jde.LEAST_RESPONSE,
+            "least_errors": jde.LEAST_ERRORS,
             "response_seconds": RESPONSE_SECONDS,
             "step_seconds": STEP_SECONDS,
+            "response_curves": len(CURVES),
             "parcel_ml": PARCEL_ML,
         },
         "Versions": versions() | {"scikit-learn": version("scikit-learn")},

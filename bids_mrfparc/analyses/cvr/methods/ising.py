@@ -1,4 +1,4 @@
-"""The Ising field's partition function, by path sampling."""
+"""The Ising field's partition function Z (Vincent 2013, eq. 2), by path sampling."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -27,7 +27,7 @@ def _agreements(
     sweeps: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Starts ordered and lowers beta: in the other direction, Gibbs sampling leaves domain walls behind."""
+    """Starts ordered and lowers beta: raising it would leave domain walls behind."""
     spins, means = np.ones(len(indptr) - 1), np.zeros(len(betas))
     agreeing = len(indices) / 2
     for step in range(len(betas) - 1, -1, -1):

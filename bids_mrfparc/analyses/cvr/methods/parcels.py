@@ -4,23 +4,23 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .asl import Design, without_drift
+from .design import Design, without_drift
 
 _SHIFT_SECONDS = 2.0
-# The derivatives' effects are the noisier ones.
-_WEIGHTS = np.tile([1, 0.5, 0.5], 2)
+# Noisy effects weigh less: a parcel gathered by its noise would show that noise as a response.
+_WEIGHTS = np.array([1, 0.5, 0.5, 0.5])
 _SMOOTHING_PASSES = 3
 _FARTHEST = 3.0
 
 
 def response_effects(series: np.ndarray, design: Design) -> np.ndarray:
-    """(nodes, 6) effects of the canonical response and its first two derivatives in time, on BOLD and perfusion."""
+    """(nodes, 4) effects of canonical BOLD, its two derivatives in time, and perfusion."""
     early, canonical, late = (
         design.canonical(delay) for delay in (-_SHIFT_SECONDS, 0, _SHIFT_SECONDS)
     )
     basis = np.array([canonical, early - late, early - 2 * canonical + late])
-    x = without_drift(np.vstack([design.w, basis, design.w * basis]), design.drift())
-    # Made orthogonal in this order, so that the canonical response keeps what it shares with its derivatives.
+    x = without_drift(np.vstack([design.w, basis, design.w * canonical]), design.drift())
+    # Made orthogonal in this order, so that the response keeps what its derivatives share.
     return series @ np.linalg.qr(x.T)[0][:, 1:]
 
 

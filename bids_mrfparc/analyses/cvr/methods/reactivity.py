@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .asl import BASELINE, BOLD, PERFUSION, Estimate
+from .design import BASELINE, BOLD, PERFUSION
+from .glm import Estimate
 
 _ERRORS = 2.0
+_ABSENT_ERRORS = 1.645  # a probability of 0.95
 _BOLD_ERRORS = 3.0
 # What healthy tissue gains under CO2, at the least, as a share of its perfusion.
 _NORMAL_RESPONSE = 0.3
@@ -53,27 +55,20 @@ def judge(
 ) -> Verdict:
     """`reactive` and `steal` are the probabilities of a plateau beyond each node's `threshold`.
 
-    A node that shows no response counts as measured only if a normal one would have stood out, both from the noise
-    that its parcel shares and from its own. A weakly perfused node can only have a small response. And where
-    BOLD responds normally the two signals disagree, most often because noise has hidden the perfusion response.
+    A node that shows no response counts as measured only if a normal one would have stood out,
+    both from the noise that its parcel shares and from its own. A weakly perfused node can only
+    have a small response. And where BOLD responds normally the two signals disagree, most often
+    because noise has hidden the perfusion response.
     """
-    perfused, plateau, baseline = (
-        is_perfused(estimate),
-        estimate.levels[:, PERFUSION],
-        estimate.levels[:, BASELINE],
-    )
+    perfused = is_perfused(estimate)
+    bold, plateau, baseline = estimate.levels.T
     typical = perfused & grey
     usual = np.median(baseline[typical])
     gain = max(np.median(plateau[typical]) / usual, _NORMAL_RESPONSE)
-    absent = (plateau + threshold < gain * usual) & (
-        plateau + _ERRORS * estimate.sd[:, PERFUSION] < gain * baseline
-    )
-    bold = estimate.levels[:, BOLD]
-    disagree = (
-        (bold > np.median(bold[typical]) / 2)
-        & (bold > _BOLD_ERRORS * estimate.sd[:, BOLD])
-        & (steal < 0.5)
-    )
+    absent = plateau + threshold < gain * usual
+    absent &= plateau + _ABSENT_ERRORS * estimate.sd[:, PERFUSION] < gain * baseline
+    least_bold = np.maximum(np.median(bold[typical]) / 2, _BOLD_ERRORS * estimate.sd[:, BOLD])
+    disagree = (bold > least_bold) & (steal < 0.5)
     measured = perfused & ((reactive >= 0.5) | (absent & ~disagree))
     falls = (steal >= _STEAL_PROBABILITY) & (plateau < -_STEAL_SHARE * baseline)
     return Verdict(measured, measured & (reactive >= 0.5), measured & falls)

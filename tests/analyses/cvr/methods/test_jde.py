@@ -1,9 +1,15 @@
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from bids_mrfparc.analyses.cvr.methods import jde
-from bids_mrfparc.analyses.cvr.methods.asl import BASELINE, PERFUSION, Design, Estimate, fit_glm
+from bids_mrfparc.analyses.cvr.methods.design import BASELINE, LAGS, PERFUSION, Design
+from bids_mrfparc.analyses.cvr.methods.glm import Estimate, fit_glm
 from bids_mrfparc.analyses.cvr.methods.parcels import response_effects, ward_parcels
+from bids_mrfparc.analyses.cvr.methods.priors import Scales
 from bids_mrfparc.analyses.cvr.methods.reactivity import judge, quantities
 from bids_mrfparc.methods.end_tidal import end_tidal_levels
 from bids_mrfparc.simulate.asl import SHAPES, paper_design, simulate_asl
@@ -15,7 +21,7 @@ POINTS = np.argwhere(np.ones(BOX))
 
 
 def fit(series, seed=0, **options):
-    scales = jde.Scales.of(fit_glm(series, DESIGN))
+    scales = Scales.of(fit_glm(series, DESIGN))
     return jde.fit_parcel(series, DESIGN, GRAPH, scales, np.random.default_rng(seed), **options)
 
 
@@ -91,6 +97,79 @@ def test_noise_that_a_parcel_shares_is_not_called_a_response():
         called.append(np.mean((result.reactive > 0.5) | (result.steal > 0.5)))
         assert np.abs(result.shapes).max() < 0.5
     assert np.mean(called) <= 0.25
+
+
+REPEATED = Design(
+    2.5 * np.arange(104),
+    np.resize([0.5, -0.5], 104),
+    np.array([[20.0, 60], [100, 140], [180, 220]]),
+)
+
+
+def fit_with_real_kind_of_noise(seed, levels, delay, constants, sign=1):
+    """Exponential responses to blocks of 40 s, under slow noise that the whole parcel shares."""
+    rng, (start, end) = np.random.default_rng(seed), REPEATED.blocks.T[..., None]
+    since = np.maximum(REPEATED.times - delay - np.array([end, start]), 0)
+    bold, perfusion = (
+        np.subtract(*np.exp(-since / constant)).sum(axis=0) for constant in constants
+    )
+    slow = ndimage.gaussian_filter1d(rng.standard_normal((2, 104)), 2)
+    shared = 8 * slow[0] + 6 * REPEATED.w * slow[1] + rng.normal(0, 1.5, 104)
+    series = 1000 + levels @ REPEATED.regressors(bold, perfusion).T
+    series += np.outer(levels[:, BASELINE] / 10, sign * shared) + rng.normal(0, 4, series.shape)
+    scales = Scales.of(fit_glm(series, REPEATED))
+    return jde.fit_parcel(series, REPEATED, GRAPH, scales, rng, 600)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("delay", "constants"), [(0, (3, 2)), (0, (7, 5)), (12, (8, 6))], ids=["fast", "slow", "late"]
+)
+def test_repeated_blocks_give_no_second_hump_and_no_bias(delay, constants):
+    levels, errors = NORMAL * np.random.default_rng(0).normal(1, 0.25, (400, 1)), []
+    # The same shared noise with either sign cancels, and leaves the bias.
+    for seed, sign in product(range(2), (1, -1)):
+        result = fit_with_real_kind_of_noise(seed, levels, delay, constants, sign)
+        assert np.abs(result.shapes[:, LAGS > delay + 30]).sum(axis=1).max() < 0.12
+        errors.append((result.estimate.levels - levels)[:, PERFUSION])
+    assert abs(np.mean(errors)) < 0.2 * NORMAL[PERFUSION]
+
+
+def test_shared_noise_widens_the_intervals_however_many_nodes_there_are():
+    levels = np.tile(NORMAL, (400, 1))
+    fits = [fit_with_real_kind_of_noise(seed, levels, 0, (7, 5)) for seed in range(4)]
+    # That noise moves a least-squares estimate of the parcel's mean by 1.5, as a standard error.
+    # Independent noise of the same size would move it by 0.1.
+    assert 1 < np.mean([result.estimate.sd[:, PERFUSION] for result in fits]) < 2
+
+
+@pytest.mark.slow
+def test_weak_responders_beside_strong_ones_are_not_taken_for_dead():
+    weak = POINTS[:, 0] < 5
+    levels = NORMAL * np.where(weak, 0.6, 1.2)[:, None]
+    for seed in range(3):
+        result = fit_with_real_kind_of_noise(seed, levels, 2, (7, 5))
+        assert result.responding > 0.95
+
+
+def test_intervals_cover_a_plateau_that_short_blocks_never_reach():
+    starts = np.arange(20.0, 700, 28)
+    design = replace(DESIGN, blocks=np.column_stack([starts, starts + 14]))
+    rng = np.random.default_rng(0)
+    series = simulate_asl(rng, design, np.tile(NORMAL, (400, 1)))
+    estimate = jde.fit_parcel(series, design, GRAPH, Scales(NORMAL[:2], 10), rng, 600).estimate
+    assert np.mean(np.abs(estimate.levels - NORMAL) < 2 * estimate.sd, axis=0).min() > 0.85
+    assert fit_glm(series, design).levels[:, PERFUSION].mean() < NORMAL[PERFUSION] / 2
+
+
+@pytest.mark.parametrize("n_nodes", [1, 2, 11])
+def test_a_tiny_parcel_of_few_segmented_scans_is_fitted(n_nodes):
+    design = Design(20.0 * np.arange(16), np.resize([0.5, -0.5], 16), np.array([[70.0, 230]]), 20)
+    rng = np.random.default_rng(0)
+    series = simulate_asl(rng, design, np.tile(NORMAL, (n_nodes, 1)), noise=0.2)
+    graph = box_graph((n_nodes, 1, 1))
+    result = jde.fit_parcel(series, design, graph, Scales(NORMAL[:2], 10), rng, 600)
+    np.testing.assert_allclose(result.estimate.levels.mean(axis=0), NORMAL, rtol=0.2)
 
 
 def test_a_chain_that_is_too_short_is_extended_and_marked(parcels):
