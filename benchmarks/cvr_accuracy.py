@@ -119,7 +119,8 @@ def score_levels(maps, truth, bold_percent, alive):
         bold_covered = np.abs(bold_error) < Z_90 * maps[f"{method}SD_deltabold"]
         print(
             f"{method}: RMS error {rms[method]:.2f}, bias {bias:+.0%}; 90% intervals cover "
-            f"deltaperf in {covered[brain].mean():.0%}, deltabold in {bold_covered[brain].mean():.0%}"
+            f"deltaperf in {covered[brain].mean():.0%}, "
+            f"deltabold in {bold_covered[brain].mean():.0%}"
         )
     verdict("JDE's error over the GLM's", rms["jde"] / rms["glm"], high=0.75)
 

@@ -45,14 +45,13 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
             },
             "tissues": draw(
                 "cvr",
-                "Each participant's median in grey and white matter outside the lesion. Arbitrary units (a.u.) "
-                "compare only within one scanner and protocol.",
+                "Each participant's median in grey and white matter outside the lesion. "
+                "Arbitrary units (a.u.) compare only within one scanner and protocol.",
                 partial(_boxes, rows),
             ),
         }
-        facts = {
-            "Participants": f"{rows['participant_id'].nunique()}, with {counted(len(people), 'result')}"
-        }
+        n_people = rows["participant_id"].nunique()
+        facts = {"Participants": f"{n_people}, with {counted(len(people), 'result')}"}
         warnings = []
         if flagged := sum(person["warnings"] > 0 for person in people):
             warnings.append(

@@ -12,7 +12,7 @@ OTHER, GREY, WHITE, LESION = range(4)
 
 
 def matter_at(points: np.ndarray, maps: Sequence[Path] = ()) -> np.ndarray:
-    """The class of each (n, 3) point, from probability maps of grey and white matter, or else nilearn's MNI maps."""
+    """The class of each (n, 3) point, from maps of grey and white matter, or else the MNI's."""
     if maps:
         volumes = [Volume.read(open_volume(path)) for path in maps]
     else:

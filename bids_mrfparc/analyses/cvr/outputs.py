@@ -121,10 +121,8 @@ class CvrResult:
             **describe(SUMMARY),
         )
         mean = self.grid.scatter(self.nodes, self.estimates["glm"].signal.astype(np.float32))
-        bundle.arrays(
-            self.names.path("qc.npz"),
-            {"affine": self.grid.affine, "matter": self.matter, "mean": mean, **self.fitted},
-        )
+        backdrop = {"affine": self.grid.affine, "mean": mean, "lesion": self.matter == LESION}
+        bundle.arrays(self.names.path("qc.npz"), {**backdrop, "matter": self.matter, **self.fitted})
         return self.names.path(RECORD), {
             "Entities": self.names.stored,
             **self.provenance,
@@ -158,10 +156,8 @@ class CvrResult:
                 Units=units,
             )
         if self.end_tidal_change:
-            text, per_mmhg = (
-                "cvr over the change in end-tidal CO2.",
-                values["cvr"] / self.end_tidal_change,
-            )
+            text = "cvr over the change in end-tidal CO2."
+            per_mmhg = values["cvr"] / self.end_tidal_change
             self._write_map(
                 bundle, f"{method}PerMmHg", "cvr", per_mmhg, Description=text, Units="%/mmHg"
             )

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from bids_mrfparc.dataset.challenge import find_blocks
 from bids_mrfparc.dataset.index import Index
 from bids_mrfparc.dataset.physio import EndTidal, find_end_tidal
@@ -18,6 +20,7 @@ from bids_mrfparc.session.jobs import Job
 from bids_mrfparc.session.participant import Planning
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE, find_mapping, reachable
+from bids_mrfparc.wording import counted, one_line
 
 from .methods.design import Design
 from .runs import AslRun, choose_series, find_asl, make_design, open_asl, perf_companion
@@ -44,7 +47,9 @@ class CvrJob(Job):
     def describe(self) -> Iterator[str]:
         run, co2 = self.run, self.end_tidal
         blocks = ", ".join(f"{start:g} to {end:g} s" for start, end in self.design.blocks)
+        shots = counted(run.timing.shots, "shot")
         yield f"ASL run:      {run.series} ({run.keep.sum()} of {len(run.keep)} volumes kept)"
+        yield f"  timing:     {run.timing.seconds:g} s, {shots} a volume"
         yield f"  context:    {run.context_file}"
         yield f"  confounds:  {run.confounds_file or 'none'}"
         yield f"  brain mask: {run.brain_mask or 'none'}"
@@ -66,7 +71,7 @@ def may_have_challenge(run: File, index: Index, settings: Settings) -> bool:
 
 
 def plan_cvr(planning: Planning) -> list[CvrJob]:
-    """One job for each ASL run with a challenge. If cvr was asked for by name, there must be one."""
+    """One job for each ASL run with a challenge. If cvr was asked for, there must be one."""
     index, settings = planning.index, planning.settings
     asked, runs = "cvr" in settings.analyses, find_asl(index, settings.selection)
     jobs, without = [], []
@@ -134,7 +139,16 @@ def _series(files: list[File], settings: Settings) -> File | None:
     except InputError as error:
         if _trusted(settings):
             raise
-        log.warning("The ASL run %s is not mapped: %s", _name(files), " ".join(str(error).split()))
+        log.warning("The ASL run %s is not mapped: %s", _name(files), one_line(error))
+        return None
+
+
+def _end_tidal(index: Index, series: File, blocks: np.ndarray) -> EndTidal | None:
+    """Only the maps per mmHg need the recording, so a bad one costs no others."""
+    try:
+        return find_end_tidal(index, series, blocks)
+    except InputError as error:
+        log.warning("There is no reactivity per mmHg, because %s", one_line(error))
         return None
 
 
@@ -142,7 +156,7 @@ def _plan_job(
     index: Index, series: File, events: File, settings: Settings, notes: list[Note]
 ) -> CvrJob:
     run, space = open_asl(series, index, settings.denoising), series.entities["space"]
-    blocks = find_blocks(events, series.get("task"), _trusted(settings), run.seconds)
+    blocks = find_blocks(events, series.get("task"), _trusted(settings), run.timing.seconds)
     assert blocks is not None
     design = make_design(run, blocks, events)
     if (dropped := 1 - run.keep[run.w != 0].mean()) > _HIGH_CENSORED:
@@ -167,7 +181,7 @@ def _plan_job(
         run=run,
         events=events,
         design=design,
-        end_tidal=find_end_tidal(index, series, blocks),
+        end_tidal=_end_tidal(index, series, blocks),
         matter_maps=matter,
         template_transforms=template_transforms,
     )

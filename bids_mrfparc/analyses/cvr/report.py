@@ -1,4 +1,4 @@
-"""The vasoreactivity section of a participant's report: the figures of Vincent 2013, and the uncoupled tissue."""
+"""A participant's vasoreactivity section: Vincent 2013's figures, and the uncoupled tissue."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -14,6 +14,7 @@ from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.reports.page import Section, draw
 from bids_mrfparc.reports.slices import Cut, Palette, overlay, slice_row
 from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.wording import counted
 
 from .matter import GREY, LESION, WHITE
 from .tables import cvr_summary
@@ -35,7 +36,7 @@ _STATES = {
 
 
 class _Figures:
-    """Reads each file when a figure first needs it, so that a damaged one costs only those figures."""
+    """Reads each file when a figure needs it, so that a damaged one costs only those figures."""
 
     def __init__(self, record: Record) -> None:
         self.record = record
@@ -57,27 +58,17 @@ class _Figures:
 
     @cached_property
     def cuts(self) -> list[Cut]:
-        """Axial slices across the scan. The first is through the thickest uncoupled tissue, or else the lesion."""
-        heights = self.volume(self.has_signal).grid.coordinates(np.flatnonzero(self.has_signal))[
-            :, 2
-        ]
+        """Five axial slices. The first is through the most uncoupled tissue, or else the lesion."""
+        grid = self.volume(self.has_signal).grid
+        heights = grid.coordinates(np.flatnonzero(self.has_signal))[:, 2]
         spread = np.percentile(heights, [10, 30, 50, 70, 90], method="nearest")
-        uncoupled, lesion = (
-            self.read("uncoupled", "mask").data > 0,
-            (self.qc["matter"] == LESION) & self.has_signal,
-        )
+        uncoupled = self.read("uncoupled", "mask").data > 0
+        lesion = (self.qc["matter"] == LESION) & self.has_signal
         focus = next(mask for mask in (uncoupled, lesion, self.has_signal) if mask.any())
         density = ndimage.gaussian_filter(focus.astype(np.float32), 2, mode="constant")[focus]
-        middle = self.volume(focus).grid.coordinates(np.flatnonzero(focus)[[density.argmax()]])[
-            0, 2
-        ]
-        return [
-            Cut(2, z)
-            for z in (
-                middle,
-                *sorted(set(np.delete(spread, np.abs(spread - middle).argmin())) - {middle}),
-            )
-        ]
+        middle = grid.coordinates(np.flatnonzero(focus))[density.argmax(), 2]
+        others = set(np.delete(spread, np.abs(spread - middle).argmin())) - {middle}
+        return [Cut(2, z) for z in (middle, *sorted(others))]
 
     def row(self, cuts: list[Cut], titles: list[str]) -> tuple[Figure, list]:
         mean = self.qc["mean"]
@@ -194,20 +185,21 @@ class _Figures:
 
 
 def participant_section(record: Record) -> Section:
-    figures, run = _Figures(record), record["Run"]
+    figures = _Figures(record)
     context = {
         "rows": cvr_summary(record).to_dict("records"),
         "states": draw(
             "uncoupled",
-            "Grey matter and lesion (cyan outline) by their response to CO2. Uncoupled tissue was measured and does "
-            "not react, and in steal its perfusion falls. Where it was not measured, nothing is known.",
+            "Grey matter and lesion (cyan outline) by their response to CO2. "
+            "Uncoupled tissue was measured and does not react, and in steal its perfusion falls. "
+            "Where it was not measured, nothing is known.",
             figures.states,
             wide=True,
         ),
         "maps": draw(
             "perfusion",
-            "Joint detection-estimation (JDE) beside the general linear model (GLM), on one scale. Blue responses are "
-            "negative.",
+            "Joint detection-estimation (JDE) beside the general linear model (GLM), "
+            "on one scale. Blue responses are negative.",
             figures.maps,
         ),
         "tissues": draw(
@@ -218,26 +210,38 @@ def participant_section(record: Record) -> Section:
         ),
         "fits": draw(
             "fits",
-            "The mean signal of one parcel's reactive grey matter (dots), split into its two parts, with each "
-            "method's fit (line). CO2 blocks are shaded: the signal should rise soon after each begins.",
+            "The mean signal of one parcel's reactive grey matter (dots), "
+            "split into its two parts, with each method's fit (line). "
+            "CO2 blocks are shaded: the signal should rise soon after each begins.",
             figures.fits,
         ),
         "shapes": draw(
             "shapes",
-            "The response to an impulse of CO2 in each parcel that mostly reacts, and their median in black.",
+            "The response to an impulse of CO2 in each parcel that mostly reacts, "
+            "and their median in black.",
             figures.shapes,
             wide=True,
         ),
     }
-    change, n_blocks = run["EndTidalChangeMmHg"], len(run["CO2Blocks"])
+    title = "Vasoreactivity"
+    if record.title:
+        title += f" ({record.title})"
+    return Section(title, "cvr.html", context, record["Warnings"], _facts(record))
+
+
+def _facts(record: Record) -> dict[str, str]:
+    run, n_parcels = record["Run"], record["Parcels"]
     kept = run["Volumes"] - run["SetAsideVolumes"] - run["CensoredVolumes"]
-    facts = {
-        "Uncoupled": f"{record['UncoupledVolumeMl']:.1f} ml; steal in {record['StealVolumeMl']:.1f} ml",
-        "Data": f"{kept} of {run['Volumes']} volumes, {n_blocks} CO2 block{'s' * (n_blocks > 1)}",
-        "End-tidal CO2": f"{run['EndTidalBaselineMmHg']:.1f} mmHg, {change:+.1f} on CO2"
-        if change
-        else "not known",
-        "Parcels": f"{record['Parcels'] - len(record['UnconvergedParcels'])} of {record['Parcels']} converged",
+    volumes = f"{kept} of {run['Volumes']} volumes"
+    if run.get("Shots", 1) > 1:
+        volumes += f" of {run['Shots']} shots each"
+    end_tidal = "not known"
+    if change := run["EndTidalChangeMmHg"]:
+        end_tidal = f"{run['EndTidalBaselineMmHg']:.1f} mmHg, {change:+.1f} on CO2"
+    uncoupled, steal = record["UncoupledVolumeMl"], record["StealVolumeMl"]
+    return {
+        "Uncoupled": f"{uncoupled:.1f} ml; steal in {steal:.1f} ml",
+        "Data": f"{volumes}, {counted(len(run['CO2Blocks']), 'CO2 block')}",
+        "End-tidal CO2": end_tidal,
+        "Parcels": f"{n_parcels - len(record['UnconvergedParcels'])} of {n_parcels} converged",
     }
-    title = "Vasoreactivity" + f" ({record.title})" * bool(record.title)
-    return Section(title, "cvr.html", context, record["Warnings"], facts)

@@ -18,13 +18,14 @@ from bids_mrfparc.spaces.transforms import pull_back
 
 from .matter import GREY, LESION, matter_at
 from .methods import jde
-from .methods.design import BASELINE, Design, without_drift
+from .methods.design import Design, without_drift
 from .methods.glm import Estimate, fit_glm
 from .methods.parcels import response_effects, ward_parcels
 from .methods.priors import Scales
 from .methods.reactivity import Verdict, is_perfused, judge
 from .outputs import CvrResult
 from .plan import CvrJob
+from .runs import AslRun
 
 log = logging.getLogger(__name__)
 
@@ -69,24 +70,25 @@ def fit_run(job: CvrJob, grid: Grid, lesion: np.ndarray) -> GlmFit:
         raise refusal("no voxel of grey matter has signal in the ASL run.", fix, file=run.series)
 
     glm = fit_glm(series, job.design)
-    if np.mean(glm.levels[grey, BASELINE] < -2 * glm.sd[grey, BASELINE]) > max(
-        perfused := is_perfused(glm)[grey].mean(), _LEAST_PERFUSED
-    ):
-        cause = "in grey matter the label volumes are brighter than the control volumes, so perfusion is negative."
-        raise refusal(
-            cause, "Swap control and label in the table.", table=run.context_file, run=run.series
-        )
-    if perfused < _LEAST_PERFUSED:
-        cause = (
-            f"only {perfused:.0%} of the grey matter shows a difference between control and label."
-        )
-        fix = "Check that the labelling worked, and that the table fits the series."
-        raise refusal(cause, fix, table=run.context_file, run=run.series)
+    _check_labelling(glm, grey, run)
 
     graph = adjacency(*grid.edges(nodes, 6), len(nodes))
     size = max(PARCEL_ML / grid.voxel_ml, _LEAST_PARCEL_VOXELS)
     parcels = ward_parcels(response_effects(series, job.design), graph, points[nodes], size)
     return GlmFit(grid, nodes, series, graph, matter.astype(np.uint8), glm, parcels)
+
+
+def _check_labelling(glm: Estimate, grey: np.ndarray, run: AslRun) -> None:
+    positive = is_perfused(glm)[grey].mean()
+    negative = is_perfused(glm._replace(levels=-glm.levels))[grey].mean()
+    if negative > max(positive, _LEAST_PERFUSED):
+        cause = "in grey matter label is brighter than control, so perfusion is negative."
+        fix = "Swap control and label in the table."
+        raise refusal(cause, fix, table=run.context_file, run=run.series)
+    if positive < _LEAST_PERFUSED:
+        cause = f"only {positive:.0%} of the grey matter differs between control and label."
+        fix = "Check that the labelling worked, and that the table fits the series."
+        raise refusal(cause, fix, table=run.context_file, run=run.series)
 
 
 def _read_series(job: CvrJob, grid: Grid, brain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +103,9 @@ def _read_series(job: CvrJob, grid: Grid, brain: np.ndarray) -> tuple[np.ndarray
             series[:, t] = grid.orient(volume)[brain]
         mean = series.mean(axis=1)
         # A voxel with no noise at all is an artefact of masking or clipping.
-        varies = np.isfinite(mean) & np.all(
-            [np.ptp(series[:, job.design.w == w], axis=1) > 0 for w in (0.5, -0.5)], 0
-        )
+        varies = np.isfinite(mean)
+        for w in (0.5, -0.5):
+            varies &= np.ptp(series[:, job.design.w == w], axis=1) > 0
     bright = varies & (mean > 0)
     if bright.any():
         bright &= mean > _LEAST_INTENSITY * np.median(mean[bright])
@@ -115,7 +117,7 @@ def _read_series(job: CvrJob, grid: Grid, brain: np.ndarray) -> tuple[np.ndarray
 def fit_parcels(
     glm_fit: GlmFit, design: Design, seed: int, share: int, n_shares: int
 ) -> dict[int, jde.ParcelFit]:
-    """One share of the parcels. Each has its own stream of random numbers, so the sharing changes nothing."""
+    """One share of the parcels. Each has its own random numbers, so sharing changes nothing."""
     scales, fits = Scales.of(glm_fit.glm), {}
     for parcel in np.argsort(np.bincount(glm_fit.parcels), kind="stable")[share::n_shares].tolist():
         rows, rng = np.flatnonzero(glm_fit.parcels == parcel), np.random.default_rng([seed, parcel])
@@ -170,8 +172,9 @@ def gather_cvr(
 def _warn(glm_fit: GlmFit, fits: list[jde.ParcelFit], verdict: Verdict, grey: np.ndarray) -> None:
     if unsettled := [parcel for parcel, fit in enumerate(fits) if not fit.converged]:
         log.warning(
-            "The sampler did not converge in %d of %d parcels (%.0f%% of the voxels), so their values are less "
-            "certain than they look. The table *_desc-parcels_dseg.tsv marks them.",
+            "The sampler did not converge in %d of %d parcels (%.0f%% of the voxels), "
+            "so their values are less certain than they look. "
+            "The table *_desc-parcels_dseg.tsv marks them.",
             len(unsettled),
             len(fits),
             100 * np.isin(glm_fit.parcels, unsettled).mean(),
@@ -184,13 +187,15 @@ def _warn(glm_fit: GlmFit, fits: list[jde.ParcelFit], verdict: Verdict, grey: np
         )
     if (verdict.reactive & grey).sum() < _FEW_REACT * measured:
         log.warning(
-            "Only %.0f%% of the measured grey matter reacts. The gas may not have reached the patient, or the events "
-            "may be wrong. Check both before you trust the uncoupled mask.",
+            "Only %.0f%% of the measured grey matter reacts. "
+            "The gas may not have reached the patient, or the events may be wrong. "
+            "Check both before you trust the uncoupled mask.",
             100 * (verdict.reactive & grey).sum() / measured,
         )
     if (volume := verdict.steal.sum() * glm_fit.grid.voxel_ml) >= _NOTABLE_STEAL_ML:
         log.warning(
-            "Perfusion falls under CO2 in %.1f ml (vascular steal). BOLD may be absent or inverted there.",
+            "Perfusion falls under CO2 in %.1f ml (vascular steal). "
+            "BOLD may be absent or inverted there.",
             volume,
         )
 
@@ -198,7 +203,7 @@ def _warn(glm_fit: GlmFit, fits: list[jde.ParcelFit], verdict: Verdict, grey: np
 def _fitted(
     glm_fit: GlmFit, design: Design, estimate: Estimate, shapes: np.ndarray, rows: np.ndarray
 ) -> dict:
-    """The mean series of some nodes of one parcel, and each method's parts of it, for the report."""
+    """For the report: the mean series of some nodes of a parcel, and each method's parts of it."""
     mean, drift = glm_fit.series[rows].mean(axis=0, dtype=float), design.drift()
     arrays = {"times": design.times, "w": design.w, "series": mean, "n_voxels": len(rows)}
     for method, fit, courses in (

@@ -55,28 +55,26 @@ def wire_cvr(job: CvrJob, wiring: Wiring) -> Step:
 
 def _provenance(job: CvrJob, settings: Settings) -> dict[str, Any]:
     run, co2, lesion = job.run, job.end_tidal, job.anatomy.lesion
-    files = [
-        run.series,
-        run.context_file,
-        run.brain_mask,
-        run.confounds_file,
-        job.events,
-        co2 and co2.file,
-    ]
+    files = [run.series, run.context_file, run.brain_mask, run.confounds_file, job.events]
+    if co2:
+        files.append(co2.file)
     files += job.matter_maps
     if lesion:
         files += lesion.files
     return {
         "Sources": [file.uri for file in files if file],
         "SpatialReference": run.series.uri,
+        "Lesion": lesion.provenance if lesion else None,
         "Run": {
             "Volumes": len(run.w),
             "SetAsideVolumes": int((run.w == 0).sum()),
             "CensoredVolumes": int((run.w != 0).sum() - run.keep.sum()),
+            "Shots": run.timing.shots,
+            "Seconds": round(run.timing.seconds, 3),
             "CO2Blocks": job.design.blocks.tolist(),
             "DriftOrder": job.design.drift_order,
-            "EndTidalBaselineMmHg": co2 and round(co2.baseline, 3),
-            "EndTidalChangeMmHg": co2 and round(co2.change, 3),
+            "EndTidalBaselineMmHg": round(co2.baseline, 3) if co2 else None,
+            "EndTidalChangeMmHg": round(co2.change, 3) if co2 else None,
             "OwnTissueMaps": bool(job.matter_maps),
             "LesionMask": lesion.mask.file.uri if lesion else None,
         },

@@ -51,7 +51,7 @@ def warnings(root, **where):
 
 @pytest.fixture(scope="module")
 def cohort(tmp_path_factory):
-    """01 has every kind of region, 02 no response, and 03 responds everywhere, if only weakly in places."""
+    """01 has every kind of region, 02 no response, and 03 responds everywhere, in places weakly."""
     root = tmp_path_factory.mktemp("cvr")
     path = write_study(root / "bids", patient_series())
     write_capnogram(root / "bids" / "sub-01" / "perf" / "sub-01_physio", paper_design())
@@ -138,6 +138,23 @@ def test_a_series_with_no_positive_perfusion_is_refused(tmp_path, capsys, baseli
     assert run(tmp_path) == 1
     assert cause in capsys.readouterr().err
     assert not (tmp_path / "out" / "sub-01").exists()
+
+
+@pytest.mark.slow
+def test_a_segmented_run_from_aslprep_gives_the_true_reactivity(tmp_path):
+    """Every shot is simulated, and a volume is the mean of its four."""
+    kinds = ["noRF", *["control", "label"] * 22]
+    w = np.repeat([0, *[0.5, -0.5] * 22], 4)
+    shots = box_series(design=replace(paper_design(), w=w))
+    volumes = shots.reshape(*GRID.shape, 45, 4).mean(axis=4)[..., 1:]
+    design = replace(paper_design(), times=4.0 * np.arange(44), w=w[4::4])
+    series = write_study(tmp_path / "bids", volumes, design=design)
+    series.with_name("sub-01_aslcontext.tsv").unlink()
+    raw = tmp_path / "bids" / "sub-01" / "perf"
+    (raw / "sub-01_aslcontext.tsv").write_text("\n".join(["volume_type", *kinds]))
+    (raw / "sub-01_asl.json").write_text('{"MRAcquisitionType": "3D", "NumberShots": 4}')
+    assert run(tmp_path, "--no-report") == 0
+    assert np.median(read(tmp_path, "jde_cvr")) == pytest.approx(40, rel=0.1)
 
 
 def test_a_dry_run_shows_the_blocks(cohort, capsys):

@@ -1,9 +1,7 @@
 import gzip
 import json
 import logging
-import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,6 +75,81 @@ def test_signs_come_from_the_context_and_a_long_m0_shifts_the_times(study):
     (unit,) = study.plan()
     np.testing.assert_array_equal(unit.design.w, [-0.5, 0.5] * 89)
     np.testing.assert_array_equal(unit.design.times, 10 + 4 * np.arange(178))
+
+
+PAIRS = ["control", "label"] * 90
+EVERY_4_S = 4.0 * np.arange(180)
+# The raw table, the sidecar's entries, and when the series' control and label volumes were taken.
+TIMINGS = {
+    "two shots": (PAIRS, {"NumberShots": 2}, 2 * EVERY_4_S + 2),
+    "shots around the centre of k-space": (PAIRS, {"NumberShots": [1, 2]}, 3 * EVERY_4_S + 4),
+    "shots in quotes": (PAIRS, {"NumberShots": "2"}, 2 * EVERY_4_S + 2),
+    "a segmented M0": (
+        ["m0scan", "m0scan", *PAIRS[2:]],
+        {"NumberShots": 2, "RepetitionTimePreparation": [10, 10] + [4] * 178},
+        2 * EVERY_4_S[:178] + 42,
+    ),
+    "VolumeTiming with a pause": (
+        PAIRS,
+        {"VolumeTiming": (EVERY_4_S + 30 * (EVERY_4_S > 200)).tolist()},
+        EVERY_4_S + 30 * (EVERY_4_S > 200),
+    ),
+    "an M0 whose TR is 0": (
+        ["m0scan", "m0scan", *PAIRS[2:]],
+        {"RepetitionTimePreparation": [0, 0] + [4] * 178},
+        EVERY_4_S[2:],
+    ),
+    "computed volumes take no time": (["cbf", "deltam", *PAIRS[2:]], {}, EVERY_4_S[:178]),
+    "ASLPrep drops noRF": (["m0scan", "noRF", *PAIRS[2:], "m0scan"], {}, EVERY_4_S[2:]),
+    "ASLPrep drops n/a, and keeps the raw lists": (
+        ["n/a", *PAIRS, "cbf"],
+        {"RepetitionTimePreparation": [9] + [4] * 181, "PostLabelingDelay": [0, *[1.8] * 180, 0]},
+        EVERY_4_S + 9,
+    ),
+    "M0 dropped": (["m0scan", "noRF", *PAIRS], {}, EVERY_4_S + 8),
+    "VolumeTiming of the raw run": (
+        ["noRF", *PAIRS],
+        {"VolumeTiming": [0, *(EVERY_4_S + 7).tolist()]},
+        EVERY_4_S + 7,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", TIMINGS)
+def test_volumes_are_timed_from_the_start_of_the_raw_run(study, case):
+    kinds, entries, times = TIMINGS[case]
+    study.set_context(kinds)
+    study.context.rename(study.events.with_name(study.context.name))
+    # As ASLPrep does, the derivatives' sidecar repeats only the timing.
+    raw = json.loads(study.sidecar.read_text()) | entries
+    study.events.with_name("sub-01_asl.json").write_text(json.dumps(raw))
+    repeated = raw.keys() & {"RepetitionTimePreparation", "VolumeTiming"}
+    study.sidecar.write_text(json.dumps({key: raw[key] for key in repeated}))
+    (job,) = study.plan()
+    np.testing.assert_allclose(job.design.times, times)
+    np.testing.assert_array_equal(job.design.w, np.resize([0.5, -0.5], len(times)))
+
+
+def test_a_shortened_table_beside_the_series_does_not_hide_the_raw_m0s_time(study):
+    raw = study.events.with_name(study.context.name)
+    raw.write_text("\n".join(["volume_type", "m0scan", *PAIRS]))
+    np.testing.assert_allclose(study.plan()[0].design.times, EVERY_4_S + 4)
+    raw.write_text("\n".join(["volume_type", "control", "label", *PAIRS]))
+    np.testing.assert_allclose(study.plan()[0].design.times, EVERY_4_S)
+    assert study.messages("not clear which were dropped")
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [{"MRAcquisitionType": "3D"}, {"AcquisitionDuration": 1440}, {"TotalAcquiredPairs": 180}],
+)
+def test_signs_of_undeclared_shots_give_a_warning(study, entries):
+    update(study.sidecar, AcquisitionDuration=731, TotalAcquiredPairs=90)
+    study.plan()
+    assert not study.messages("NumberShots")
+    update(study.sidecar, **entries)
+    study.plan()
+    assert study.messages("NumberShots")
 
 
 def test_volumes_that_moved_are_left_out(study):
@@ -156,12 +229,16 @@ FAULTS = {
     "no duration": lambda s: s.set_events("60,0,CO2"),
     "were taken on air": lambda s: s.set_events("0,720,CO2"),
     "were taken on CO2": lambda s: s.set_events("1,2,CO2", "5,2,CO2"),
-    "SamplingFrequency": lambda s: s.record_co2(SamplingFrequency="fast"),
-    "cannot be read": lambda s: (s.record_co2(), s.physio.write_bytes(s.physio.read_bytes()[:200])),
-    "does not have 2 cells": lambda s: (
-        s.record_co2(),
-        s.physio.write_bytes(gzip.compress(b"1\t2\n3\n")),
+    "several values of EchoTime": lambda s: update(s.sidecar, EchoTime=[0.01, 0.01, 0.03] * 60),
+    "not a count of shots": lambda s: update(s.sidecar, NumberShots=2.5),
+    "64 shots of 4 s each are too long": lambda s: update(s.sidecar, NumberShots=64),
+    "4 shots of 16 s each are too long": lambda s: update(
+        s.sidecar, NumberShots=4, RepetitionTimePreparation=16
     ),
+    "no sidecar gives the length of one": lambda s: update(
+        s.sidecar, NumberShots=2, RepetitionTimePreparation=None, RepetitionTime=4
+    ),
+    "VolumeTiming is not a rising list": lambda s: update(s.sidecar, VolumeTiming=[0, 4, 8]),
 }
 
 
@@ -171,6 +248,24 @@ def test_bad_input_is_refused_with_its_cause_and_its_file(study, cause):
     with pytest.raises(InputError, match=cause) as error:
         study.plan()
     assert str(study.root) in str(error.value)
+
+
+BAD_RECORDINGS = {
+    "no sidecar names the columns": lambda s: s.physio.with_name("sub-01_physio.json").unlink(),
+    "SamplingFrequency": lambda s: s.record_co2(SamplingFrequency="fast"),
+    "cannot be read": lambda s: s.physio.write_bytes(s.physio.read_bytes()[:200]),
+    "does not have 2 cells": lambda s: s.physio.write_bytes(gzip.compress(b"1\t2\n3\n")),
+    "not valid": lambda s: s.physio.with_name("sub-01_physio.json").write_text("{"),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_RECORDINGS)
+def test_a_bad_recording_costs_only_the_maps_per_mmhg(study, cause):
+    study.record_co2()
+    BAD_RECORDINGS[cause](study)
+    (job,) = study.plan(analyses=("cvr",))
+    assert job.end_tidal is None
+    assert any(cause in note.text and "no reactivity per mmHg" in note.text for note in job.notes)
 
 
 @pytest.mark.parametrize(
@@ -200,24 +295,22 @@ def test_a_recording_that_cannot_be_trusted_gives_a_warning_and_no_value(study, 
     ("sample", "outcome"),
     [
         ("asl001", "only deltam"),
-        ("asl002", 70),
+        ("asl002", 70 * 4.5717),
         ("asl003", "several"),
         ("asl004", "several"),
-        ("asl005", 16),
+        ("asl005", 16 * 4 * 4.95),
     ],
 )
-def test_real_sidecars_and_contexts(tmp_path, sample, outcome):
-    if not (data := os.environ.get("MRFPARC_TEST_DATA")):
-        pytest.skip("MRFPARC_TEST_DATA is not set")
-    sidecar, context = sorted(Path(data, "samples", "asl", sample).glob("sub-*"))
+def test_real_sidecars_and_contexts(tmp_path, real_data, sample, outcome):
+    sidecar, context = sorted((real_data / "samples" / "asl" / sample).glob("sub-*"))
     n = len(context.read_text().split()) - 1
     study = Study(tmp_path, SERIES[..., :n])
     shutil.copyfile(sidecar, study.sidecar)
     shutil.copyfile(context, study.context)
     study.series.with_name("sub-01_desc-confounds_timeseries.tsv").unlink()
-    study.set_events("18,40,CO2")
+    study.set_events("80,160,CO2")
     if isinstance(outcome, str):
         with pytest.raises(InputError, match=outcome):
             study.plan()
     else:
-        assert len(study.plan()[0].design.w) == outcome
+        assert study.plan()[0].run.timing.seconds == pytest.approx(outcome, abs=0.01)

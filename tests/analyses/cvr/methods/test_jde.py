@@ -127,20 +127,21 @@ def fit_with_real_kind_of_noise(seed, levels, delay, constants, sign=1):
 )
 def test_repeated_blocks_give_no_second_hump_and_no_bias(delay, constants):
     levels, errors = NORMAL * np.random.default_rng(0).normal(1, 0.25, (400, 1)), []
+    tail = delay + 30 < LAGS
     # The same shared noise with either sign cancels, and leaves the bias.
     for seed, sign in product(range(2), (1, -1)):
         result = fit_with_real_kind_of_noise(seed, levels, delay, constants, sign)
-        assert np.abs(result.shapes[:, LAGS > delay + 30]).sum(axis=1).max() < 0.12
+        assert np.abs(result.shapes[:, tail]).sum(axis=1).max() < 0.12
         errors.append((result.estimate.levels - levels)[:, PERFUSION])
     assert abs(np.mean(errors)) < 0.2 * NORMAL[PERFUSION]
 
 
 def test_shared_noise_widens_the_intervals_however_many_nodes_there_are():
     levels = np.tile(NORMAL, (400, 1))
-    fits = [fit_with_real_kind_of_noise(seed, levels, 0, (7, 5)) for seed in range(4)]
-    # That noise moves a least-squares estimate of the parcel's mean by 1.5, as a standard error.
-    # Independent noise of the same size would move it by 0.1.
-    assert 1 < np.mean([result.estimate.sd[:, PERFUSION] for result in fits]) < 2
+    shared, independent = (
+        fit_with_real_kind_of_noise(0, levels, 0, (7, 5), sign).estimate.sd for sign in (1, 0)
+    )
+    assert (np.median(shared / independent, axis=0)[:BASELINE] > 2).all()
 
 
 @pytest.mark.slow
