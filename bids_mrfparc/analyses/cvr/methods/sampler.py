@@ -107,7 +107,7 @@ def _regressor_products(data: Data, state: State) -> tuple[np.ndarray, np.ndarra
         for d in range(shapes.shape[1]):
             uu[i, i] += data.energy[i, d] * shapes[i, d] * shapes[i, d]
             uu[i, 1 - i] += shapes[i, d] * _dot(data.overlap[i, d], shapes[1 - i])
-        for j in range(uy.shape[1]):
+        for j in range(len(data.noise)):
             total = 0.0
             for d in range(shapes.shape[1]):
                 total += products[i, j, d] * shapes[i, d]
