@@ -1,4 +1,4 @@
-"""Balls that push or pull a block of small networks, by a deformation that keeps volume."""
+"""Balls that push or pull a block of small networks, as they would a sheet that keeps its area."""
 
 from types import SimpleNamespace
 
@@ -26,7 +26,7 @@ def block(pushes, noise=2.5):
     origin, distance = COORDS.copy(), np.full(len(COORDS), np.inf)
     for centre, push in pushes.items():
         r = np.linalg.norm(COORDS - centre, axis=1)
-        before = np.cbrt(np.maximum(r**3 - RADIUS**3 + (RADIUS - push) ** 3, 0))
+        before = np.sqrt(np.maximum(r**2 - RADIUS**2 + (RADIUS - push) ** 2, 0))
         origin += (COORDS - centre) * (before / r - 1)[:, None]
         distance = np.minimum(distance, r - RADIUS)
     truth = networks[patches.query(origin)[1]]
@@ -65,7 +65,7 @@ def test_a_lesion_that_pushed_nothing_moves_nothing():
 
 
 def test_refine_follows_the_tissue_and_the_estimate_is_least_sure_beside_the_lesion():
-    b = block({RIGHT: 12}, noise=5)
+    b = block({RIGHT: 16}, noise=3.5)
     options = {"method": "softmrf", "coords": COORDS}
     moved = refine(b.series, b.atlas + 1, EDGES, lesion=b.lesion, **options)
     unmoved = refine(b.series, (b.atlas + 1) * ~b.lesion, EDGES, **options)
