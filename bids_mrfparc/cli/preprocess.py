@@ -4,15 +4,15 @@ import logging
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 from textwrap import indent
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset
-from bids_mrfparc.derivatives.preproc import NAME, describe_preproc, preproc_folder
+from bids_mrfparc.derivatives.preproc import dataset_name, describe_preproc, preproc_folders
 from bids_mrfparc.locks import lock
 from bids_mrfparc.notes import Note
-from bids_mrfparc.preproc.plan import RawPlan, plan_raw
+from bids_mrfparc.preproc.plan import RawPlan
+from bids_mrfparc.preproc.planner import plan_raw
 from bids_mrfparc.settings import Settings
 
 from .listing import describe_note
@@ -35,8 +35,9 @@ def preprocess(
     analyses: Sequence[Analysis],
     display: Display,
 ) -> Preprocessed:
-    root = preproc_folder(settings.output_dir)
-    datasets = [dataset for dataset in datasets if dataset.root.resolve() != root.resolve()]
+    """Make what the participants' analyses need and no pipeline has made."""
+    ours = [root.resolve() for root in preproc_folders(settings.output_dir)]
+    datasets = [dataset for dataset in datasets if dataset.root.resolve() not in ours]
     plans = [plan_raw(datasets, label, settings, analyses) for label in participants]
     busy = [
         plan for plan in plans if not plan.fault and settings.preprocess != "never" and plan.to_make
@@ -52,27 +53,29 @@ def preprocess(
 
     pending = [plan.participant for plan in busy if settings.running.dry_run]
     if busy and not pending:
-        describe_preproc(root, {dataset.name: dataset.root for dataset in datasets})
-        failed += _run(busy, root, settings, display)
+        for root in {product.root for plan in busy for product in plan.to_make}:
+            describe_preproc(root, {dataset.name: dataset.root for dataset in datasets})
+        failed += _run(busy, settings, display)
     usable = [plan for plan in plans if plan.participant not in failed + pending]
     return Preprocessed(
-        _searched(datasets, usable, root, display),
+        _searched(datasets, usable, display),
         [plan.participant for plan in usable],
         failed,
         pending,
     )
 
 
-def _run(plans: list[RawPlan], root: Path, settings: Settings, display: Display) -> list[str]:
+def _run(plans: list[RawPlan], settings: Settings, display: Display) -> list[str]:
     """Returns those who failed."""
     # Slow to import, and most jobs never need it.
     from bids_mrfparc.preproc.workflow import preproc_graph
 
     with ExitStack() as stack:
         # Two jobs on one participant take turns, and the second finds the anatomy made.
-        for label in sorted(plan.participant for plan in plans):
-            (root / f"sub-{label}" / "log").mkdir(parents=True, exist_ok=True)
-            stack.enter_context(lock(root / f"sub-{label}" / "log" / ".lock"))
+        products = [product for plan in plans for product in plan.products]
+        for folder in sorted({product.root / product.record.parent for product in products}):
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(lock(folder / ".lock"))
         graphs = [preproc_graph(plan, settings) for plan in plans if plan.to_make]
         for graph in graphs:
             display.say(f"{graph.label}: preprocessing, which takes some minutes")
@@ -80,21 +83,24 @@ def _run(plans: list[RawPlan], root: Path, settings: Settings, display: Display)
     return [o.graph.label.removeprefix("sub-") for o in outcomes if not o.finished]
 
 
-def _searched(
-    datasets: list[Dataset], plans: list[RawPlan], root: Path, display: Display
-) -> list[Dataset]:
-    """Ours comes first, and shows only the files that were made from the present inputs."""
-    current, present = set(), set()
+def _searched(datasets: list[Dataset], plans: list[RawPlan], display: Display) -> list[Dataset]:
+    """Ours come first, and show only the files that were made from the present inputs."""
+    current, present, roots = set(), set(), set()
     for plan in plans:
-        present |= set((root / f"sub-{plan.participant}").rglob("*"))
-        for record in filter(None, (product.finished() for product in plan.products)):
-            current |= {root / name for name in record["Files"]}
-            display.notes(
-                f"sub-{plan.participant}",
-                [Note(logging.WARNING, text) for text in record["Warnings"]],
-            )
+        who = f"sub-{plan.participant}"
+        for product in plan.products:
+            if record := product.finished():
+                roots.add(product.root)
+                current |= {product.root / name for name in record["Files"]}
+                display.notes(who, [Note(logging.WARNING, text) for text in record["Warnings"]])
+    for root in roots:
+        present |= {
+            path for plan in plans for path in (root / f"sub-{plan.participant}").rglob("*")
+        }
+    ours = [
+        Dataset(dataset_name(root), root, frozenset(present - current)) for root in sorted(roots)
+    ]
     replaced = frozenset(path for plan in plans for path in plan.replaced)
-    ours = [Dataset(NAME, root, frozenset(present - current))] if current else []
     return ours + [replace(dataset, hidden=replaced) for dataset in datasets]
 
 
@@ -105,18 +111,18 @@ def _notes(plan: RawPlan) -> list[Note]:
 def _describe(plan: RawPlan) -> str:
     if plan.fault:
         return f"sub-{plan.participant}: would fail\n{indent(f'fault: {plan.fault}', '  ')}"
-    lines, missing = (
-        [
-            f"sub-{plan.participant}: would be preprocessed, and only then can the analyses be checked"
-        ],
-        plan.to_make,
-    )
+    who, missing = f"sub-{plan.participant}", plan.to_make
+    lines = [f"{who}: would be preprocessed, and only then can the analyses be checked"]
     for visit in plan.visits:
-        files = [(visit.anatomy.product, visit.anatomy.file)] if visit.anatomy else []
-        files += [(visit.lesion.product, visit.lesion.drawn.mask)] if visit.lesion else []
-        for product, file in files + [(job.product, job.run.file) for job in visit.runs]:
-            lines.append(
-                f"  {product.kind + ':':<8}{file} ({f'to {visit.space}' if product in missing else 'done'})"
-            )
+        files = [(job.product, job.run.file) for job in visit.runs]
+        if visit.lesion:
+            files.insert(0, (visit.lesion.product, visit.lesion.scan))
+        if visit.anatomy:
+            files.insert(0, (visit.anatomy.product, visit.anatomy.file))
+        for product, file in files:
+            state = f"to {visit.space}" if product in missing else "done"
+            lines.append(f"  {product.kind + ':':<8}{file} ({state})")
+        if visit.drawn:
+            lines.append(f"  mask:   {visit.drawn.mask}")
     lines += map(describe_note, _notes(plan))
     return "\n".join(lines)

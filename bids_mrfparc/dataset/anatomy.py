@@ -1,20 +1,21 @@
-"""A preprocessed T1w and its transforms, ours or fMRIPrep's, and the lesion masks that were moved onto it."""
+"""A participant's T1w: the raw one to preprocess, or a preprocessed one with its transforms."""
 
-import hashlib
+import logging
 from dataclasses import dataclass
-from pathlib import Path
 
+from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.names import NIFTI, File
-from bids_mrfparc.formats.sidecars import Metadata
-from bids_mrfparc.formats.text import open_input
 
 from .index import Index
+from .realignment import raw_t1ws, realignment
 
-REGISTERED = "registered"
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Anatomy:
+    """A preprocessed T1w, ours or fMRIPrep's."""
+
     t1w: File
     brain_mask: File | None
     to_template: dict[str, File]  # by space
@@ -22,7 +23,7 @@ class Anatomy:
 
 
 def find_anatomy(index: Index, run: File) -> Anatomy | None:
-    """The anatomy that has a warp for a run: one that fits its session, from its own dataset if it can."""
+    """The anatomy with a warp for a run: one that fits its session, from its dataset if it can."""
     found = [_beside(index, t1w) for t1w in index.select("T1w", NIFTI, desc="preproc", space=None)]
     found = [anatomy for anatomy in found if anatomy.to_template or anatomy.from_template]
     found = [a for a in found if a.t1w.root == run.root or run.get("space") in a.to_template]
@@ -41,32 +42,31 @@ def find_anatomy(index: Index, run: File) -> Anatomy | None:
     return best[0] if len(best) == 1 else None
 
 
-def find_registered(index: Index, mask: File, run: File) -> tuple[File, str, File] | None:
-    """The copy of a lesion mask in the space of the run's T1w, with a template and the warp to it."""
-    copies = index.select(
-        "mask", NIFTI, label="L", desc=REGISTERED, space="T1w", ses=run.get("ses")
-    )
-    copies = [
-        copy
-        for copy in copies
-        if Metadata(copy, index.files).get("SourceChecksum") == checksum(mask.path)
-    ]
-    anatomy = find_anatomy(index, run) if copies else None
-    if anatomy is None or not anatomy.to_template:
+def to_t1w(index: Index, anatomy: Anatomy, scan: File) -> tuple[File, ...] | None:
+    """The transforms that move a scan onto the anatomy's T1w. None if it must be registered."""
+    return realignment(index, anatomy.t1w, scan)
+
+
+def choose_t1w(index: Index, session: str | None, preferred: tuple[File, ...] = ()) -> File | None:
+    """The raw T1w of the session, else of the participant, else of the only other session."""
+    scans, paths = raw_t1ws(index), [scan.path for scan in preferred]
+    near = [scan for scan in scans if scan.get("ses") == session]
+    near = near or [scan for scan in scans if not scan.get("ses")]
+    fitting = [scan for scan in near or scans if scan.path in paths] or near or scans
+    if not fitting:
         return None
-    space = min(
-        anatomy.to_template,
-        key=lambda space: (space != run.get("space"), not space.startswith("MNI")),
-    )
-    for copy in copies:
-        if Metadata(copy, index.files).get("ReferenceChecksum") == checksum(anatomy.t1w.path):
-            return copy, space, anatomy.to_template[space]
-    return None
-
-
-def checksum(path: Path) -> str:
-    with open_input(path) as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
+    if len({scan.get("ses") for scan in fitting}) > 1:
+        cause = f"session {session} has no T1w, and several other sessions have one."
+        fix = "Copy the right one into this session's anat folder, under its name."
+        raise refusal(cause, fix, scans=fitting)
+    # Contrast agent misleads the tissue classes.
+    chosen = min(fitting, key=lambda scan: "ce" in scan.entities)
+    if not near:
+        text = "This session has no T1w, so %s from another session was used."
+        log.warning(text, chosen.path.name)
+    elif len({scan.path.name for scan in fitting}) > 1:
+        log.warning("There are several T1w scans. Only %s was used.", chosen.path.name)
+    return chosen
 
 
 def _beside(index: Index, t1w: File) -> Anatomy:

@@ -1,7 +1,11 @@
-"""The folder derivatives/preproc. Each product in it counts only while its record is there, and fits its inputs."""
+"""The folder derivatives/preproc. A product counts only while its record fits its inputs.
+
+No product that a result was made from is replaced. Its variants go to preproc-2, and so on.
+"""
 
 import hashlib
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -26,13 +30,14 @@ NAME = "bids-mrfparc-preproc"
 _IGNORED = ("log", "*_xfm.*", "*_timeseries.*", "*_boldref.*", "*_aslref.*", "**/perf/*_mask.*")
 _README = """\
 These scans were preprocessed by bids-mrfparc, and are named as fMRIPrep names them.
-There was no field-map correction. The participants' reports, two folders up, show each registration.
+There was no field-map correction. The participants' reports, two folders up, show each
+registration. A result's sidecar says, under Sources, which of these files it was made from.
 """
 
 
 @dataclass(frozen=True)
 class Product:
-    """Files that are made together: a session's anatomy, its lesion mask, or one run."""
+    """Files that are made together: a session's anatomy, its lesion's transform, or one run."""
 
     root: Path
     entities: Entities
@@ -41,12 +46,8 @@ class Product:
 
     @classmethod
     def of(cls, root: Path, entities: Entities, kind: str, *inputs: Any) -> "Product":
-        return cls(
-            root,
-            entities,
-            kind,
-            hashlib.sha256(json.dumps([__version__, *inputs]).encode()).hexdigest(),
-        )
+        fingerprint = hashlib.sha256(json.dumps([__version__, *inputs]).encode()).hexdigest()
+        return cls(root, entities, kind, fingerprint)
 
     @property
     def name(self) -> str:
@@ -63,21 +64,32 @@ class Product:
         return Path(*folders, datatype, f"{join_entities(self.entities)}_{ending}")
 
     def file(self, ending: str) -> File:
-        return File.parse(self.root / self.path(ending), NAME, self.root)
+        return File.parse(self.root / self.path(ending), dataset_name(self.root), self.root)
 
     def finished(self) -> dict[str, Any] | None:
         """The record, if the product is whole and was made from the present inputs."""
         record = _read(self.root / self.record)
-        fits = record.get("Fingerprint") == self.fingerprint
-        return (
-            record
-            if fits and all((self.root / name).is_file() for name in record["Files"])
-            else None
-        )
+        if record.get("Fingerprint") != self.fingerprint:
+            return None
+        return record if all((self.root / name).is_file() for name in record["Files"]) else None
 
 
-def preproc_folder(output_dir: Path) -> Path:
-    return output_dir / "derivatives" / "preproc"
+def preproc_folders(output_dir: Path) -> list[Path]:
+    """Those that exist, in order, and last the one that would come next."""
+    parent = output_dir / "derivatives"
+    folders = {
+        int(match[1] or 1): path
+        for path in parent.glob("preproc*")
+        if (match := re.fullmatch(r"preproc(?:-([2-9]|[1-9]\d+))?", path.name))
+    }
+    number = min(set(range(1, len(folders) + 2)) - folders.keys())
+    unused = parent / ("preproc" if number == 1 else f"preproc-{number}")
+    return [*(folders[number] for number in sorted(folders)), unused]
+
+
+def dataset_name(root: Path) -> str:
+    """The name by which BIDS URIs refer to one of `preproc_folders`."""
+    return NAME + root.name.removeprefix("preproc")
 
 
 def check_folder(root: Path) -> None:
@@ -97,7 +109,7 @@ def describe_preproc(root: Path, sources: Mapping[str, Path]) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": NAME, "Version": __version__}],
         "DatasetLinks": links
-        | {name: path.as_uri() for name, path in {**sources, NAME: root}.items()},
+        | {name: path.as_uri() for name, path in {**sources, dataset_name(root): root}.items()},
     }
     write_json(root / "dataset_description.json", description)
     write_text(root / "README", _README)
@@ -108,7 +120,7 @@ def describe_preproc(root: Path, sources: Mapping[str, Path]) -> None:
 def producing(
     product: Product, metadata: dict[str, Any], record: dict[str, Any]
 ) -> Iterator[Bundle]:
-    """Stage a product's files, then move them into place, the record last. The caller may still add to `record`."""
+    """Stage a product's files, then move them into place. The caller may still add to `record`."""
     root = product.root
     with staging(root, f"sub-{product.entities['sub']}") as stage:
         yield Bundle(stage, metadata)
@@ -125,7 +137,7 @@ def producing(
 
         old = [Path(name) for name in _read(root / product.record).get("Files", [])]
         (root / product.record).unlink(missing_ok=True)
-        # Other programs know nothing of records. For them, the main image goes first and comes back last.
+        # Other programs know no records. For them, the main image goes first and comes back last.
         for path in sorted({*old, *files}, key=_is_main, reverse=True):
             if not path.is_absolute() and ".." not in path.parts:
                 (root / path).unlink(missing_ok=True)
@@ -135,26 +147,29 @@ def producing(
 
 
 def products_behind(results: Iterable[Record]) -> list[dict[str, Any]]:
-    """The records of what some results were made from: anatomy first, then lesion masks, then runs."""
+    """The records of what some results were made from: anatomy, then lesions' scans, then runs.
+
+    Each gains its own "Path", and that of its "Pictures".
+    """
     sources, folders = set(), set()
     for result in results:
         sources |= set(result.content.get("Sources", []))
-        folders.add(preproc_folder(result.root) / f"sub-{result.participant}" / "log")
-    paths = {
-        path.stem: path for folder in sorted(folders) for path in sorted(folder.glob("sub-*.json"))
-    }
-    records = {name: record for name, path in paths.items() if (record := _read(path))}
-    used = {
-        name
-        for name, r in records.items()
-        if any(f"bids:{NAME}:{file}" in sources for file in r["Files"])
-    }
-    used |= {records[name].get("Anatomy", "") for name in used}
-    found = [
-        record | {"Pictures": paths[name].with_suffix(".npz")}
-        for name, record in records.items()
-        if name in used
-    ]
+        folders |= {(root, result.participant) for root in preproc_folders(result.root)}
+    found = []
+    for root, participant in sorted(folders):
+        paths = sorted((root / f"sub-{participant}" / "log").glob("sub-*.json"))
+        records = {path: record for path in paths if (record := _read(path))}
+        cited = [
+            path
+            for path, record in records.items()
+            if any(f"bids:{dataset_name(root)}:{file}" in sources for file in record["Files"])
+        ]
+        anatomies = {records[path].get("Anatomy") for path in cited}
+        found += [
+            record | {"Path": path, "Pictures": path.with_suffix(".npz")}
+            for path, record in records.items()
+            if path in cited or path.stem in anatomies
+        ]
     return sorted(found, key=lambda record: ("T1w", "lesion", "bold", "asl").index(record["Kind"]))
 
 

@@ -11,9 +11,9 @@ from bids_mrfparc.formats.names import File
 from bids_mrfparc.settings import Settings
 
 from .anatomy import normalise_scan, strip_t1w, write_anatomy
-from .lesion import align_lesion, write_lesion
+from .lesion import align_lesion, write_registration
 from .motion import gather_motion, survey_run, track_motion
-from .plan import RawPlan, RunJob, Visit
+from .plan import AnatomyJob, RawPlan, RunJob, Visit
 from .series import register_through_t1w, register_without_t1w, write_run
 
 _VOLUMES_PER_STEP = 25
@@ -39,56 +39,63 @@ class _VisitBuilder:
         self.seed = settings.random_seed
 
     def anatomy(self, missing: list[Product]) -> list[Step]:
-        """Adds what is missing of the T1w and the lesion. Returns the steps that runs must wait for."""
-        visit, job, mask, written = self.visit, self.visit.anatomy, self.visit.lesion, []
-        lesion = None
-        if mask and (mask.product in missing or (job and job.product in missing)):
-            lesion = self._add(
-                "align",
-                mask.product,
-                align_lesion,
-                job=mask,
-                labels=self.options.labels,
-                seed=self.seed,
-            )
-        if job and job.product in missing:
-            head = self._add("strip", job.product, strip_t1w, job=job, lesion=lesion)
-            shared: dict[str, Any] = {
-                "head": head,
-                "in_template": None if mask else visit.placed,
-            }
-            shared |= {"options": self.options}
-            where: dict[str, Any] = {
-                "file": job.file,
-                "template": visit.template,
-                "seed": self.seed,
-            }
-            warp = self._add("normalise", job.product, normalise_scan, **shared, **where)
-            sources = [job.file, visit.mask]
+        """Adds what is missing of the T1w and the lesion. Runs must wait for the steps returned."""
+        visit, written = self.visit, []
+        if visit.anatomy and visit.anatomy.product in missing:
+            written.append(self._t1w(visit.anatomy))
+        if visit.lesion and visit.lesion.product in missing:
             written.append(
                 self._write(
-                    job,
-                    write_anatomy,
-                    sources,
-                    **shared,
-                    lesion=lesion,
-                    normalised=warp,
-                    space=visit.space,
-                )
-            )
-        if mask and mask.product in missing:
-            sources = [mask.drawn.mask, mask.scan, mask.t1w]
-            written.append(
-                self._write(
-                    mask,
-                    write_lesion,
-                    sources,
-                    lesion=lesion,
+                    visit.lesion,
+                    write_registration,
+                    [visit.lesion.scan, visit.lesion.t1w],
+                    lesion=self._native_lesion(visit.lesion.product),
                     reference=visit.reference,
                     after=list(written),
                 )
             )
         return written
+
+    def _t1w(self, job: AnatomyJob) -> Step:
+        visit, lesion = self.visit, self._native_lesion(job.product)
+        shared: dict[str, Any] = {
+            "head": self._add("strip", job.product, strip_t1w, job=job, lesion=lesion),
+            "in_template": None if lesion else visit.placed,
+            "options": self.options,
+        }
+        normalised = self._add(
+            "normalise",
+            job.product,
+            normalise_scan,
+            **shared,
+            file=job.file,
+            template=visit.template,
+            seed=self.seed,
+        )
+        return self._write(
+            job,
+            write_anatomy,
+            [job.file, visit.drawn.mask if visit.drawn else None],
+            **shared,
+            lesion=lesion,
+            normalised=normalised,
+            space=visit.space,
+        )
+
+    def _native_lesion(self, product: Product) -> Step | None:
+        """One step serves the T1w and the registration."""
+        drawn, job = self.visit.drawn, self.visit.lesion
+        if drawn is None or drawn.template:
+            return None
+        return self._add(
+            "align",
+            job.product if job else product,
+            align_lesion,
+            image=drawn.image,
+            job=job,
+            labels=self.options.labels,
+            seed=self.seed,
+        )
 
     def run(self, job: RunJob, ready: list[Step]) -> None:
         visit, run, reference = self.visit, job.run, self.visit.reference
@@ -121,11 +128,13 @@ class _VisitBuilder:
             registration = add(
                 "normalise", register_without_t1w, **how, template=visit.template, **lesion
             )
+        # Only slice timing holds the whole series.
+        series_gb = 4e-9 * np.prod(run.image.shape) * n if run.slice_times else 0
         self._write(
             job,
             write_run,
             [run.file, *([reference.t1w, reference.warp] if reference else [])],
-            mem_gb=1 + 4e-9 * np.prod(run.image.shape) * n * bool(run.slice_times),
+            mem_gb=1 + series_gb,
             motion=motion,
             registration=registration,
             reference=reference,

@@ -1,4 +1,4 @@
-"""The section on scans that were preprocessed here, and what the methods text needs to know of them."""
+"""The section on scans that were preprocessed or registered here."""
 
 import re
 from collections.abc import Iterable
@@ -17,13 +17,14 @@ from .page import Section, draw
 from .slices import Cut, extent, lesion_cuts, slice_row
 
 NO_FIELD_MAP = (
-    "There was no field-map correction, so the functional images can be several mm off near the sinuses and ear "
-    "canals. If there is time, preprocess with fMRIPrep."
+    "There was no field-map correction, so the functional images can be several mm off near the "
+    "sinuses and ear canals. If there is time, preprocess with fMRIPrep."
 )
 _CUTS = Cut(2, -12), Cut(2, 12), Cut(2, 50), Cut(1, -22), Cut(1, -60)
 
 
 def preproc_sections(records: Iterable[Record]) -> list[Section]:
+    """One section with a picture of each registration, or none if there was none."""
     products = products_behind(records)
     if not products:
         return []
@@ -40,18 +41,16 @@ def preproc_sections(records: Iterable[Record]) -> list[Section]:
             picture.name += f"{len(context) + 1}panel"
             context[picture.name] = picture
     runs = [product for product in products if product["Kind"] in ("bold", "asl")]
-    warnings = [
-        *(text for product in products for text in product["Warnings"]),
-        *[NO_FIELD_MAP] * bool(runs),
-    ]
+    warnings = [text for product in products for text in product["Warnings"]]
     facts = {"Lesion": "registered to the T1w"}
     if runs:
+        warnings.append(NO_FIELD_MAP)
+        through_t1w = all(run["HasT1w"] for run in runs)
+        corrected = sum(run["SliceTimingCorrected"] for run in runs)
         facts = {
             "Template": ", ".join(sorted({run["Space"] for run in runs})),
-            "Registered through": "the T1w"
-            if all(run["HasT1w"] for run in runs)
-            else "the mean functional image",
-            "Slice timing": f"corrected in {sum(run['SliceTimingCorrected'] for run in runs)} of {len(runs)} runs",
+            "Registered through": "the T1w" if through_t1w else "the mean functional image",
+            "Slice timing": f"corrected in {corrected} of {len(runs)} runs",
         }
     return [Section("Preprocessing", "preproc.html", context, list(dict.fromkeys(warnings)), facts)]
 

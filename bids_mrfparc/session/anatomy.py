@@ -54,7 +54,7 @@ def open_anatomy(index: Index, series: File, options: LesionOptions) -> SessionA
 
 
 def _in_space(index: Index, series: File, suffix: str, **entities: str) -> File | None:
-    """An anatomical derivative in the series' space: from its own dataset and session, if it can."""
+    """An anatomical derivative in the series' space: if it can, of its dataset and session."""
     files = [
         file
         for file in index.select(suffix, NIFTI, space=series.get("space"), **entities)

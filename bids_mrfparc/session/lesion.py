@@ -38,6 +38,7 @@ class SessionLesion:
         """The entry "Lesion" of sidecars."""
         return {
             "Mask": self.mask.file.uri,
+            "DrawnOn": self.mask.drawn_on,
             "Transforms": [file.uri for file in self.mask.transforms],
             "TemplateTransform": str(self.mapping),
         }

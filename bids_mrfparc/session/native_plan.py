@@ -25,7 +25,7 @@ class Native:
     t1w: File
     inverse: File
     forward: File | None
-    lesion: Lesion | None  # if it was drawn in native space
+    lesion: Lesion | None  # if its transforms lead through this T1w
     labels: tuple[int, ...]
 
     def lesion_on(self, grid: Grid) -> np.ndarray:
@@ -55,7 +55,9 @@ def plan_native(
                 anatomy.t1w.path.name,
             )
         return None
-    lesion = lesion if lesion and lesion.transforms else None
+    # A mask may reach the template by way of another session's T1w.
+    if lesion and not any(warp in lesion.transforms for warp in anatomy.to_template.values()):
+        lesion = None
     return Native(
         anatomy.t1w, anatomy.from_template[space], anatomy.to_template.get(space), lesion, labels
     )

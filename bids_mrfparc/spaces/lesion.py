@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from bids_mrfparc.errors import refusal
-from bids_mrfparc.formats.images import Image, open_image
+from bids_mrfparc.formats.images import Image
 from bids_mrfparc.settings import LesionOptions
 
 from .grid import Grid, Volume, bounding_box
@@ -52,16 +52,6 @@ def mask_lesion(
         distance = ndimage.distance_transform_edt(~lesion.data, lesion.grid.zooms)
         lesion = Volume(distance <= options.dilate + 1e-3, lesion.grid)
     return _warp(lesion, to_mask, grid) if transforms else overlap(lesion, grid)
-
-
-def place_lesion(
-    values: Volume, path: Path, transforms: Sequence[Path], grid: Grid, options: LesionOptions
-) -> np.ndarray:
-    return mask_lesion(open_image(path), transforms, grid, options)
-
-
-def binarise(values: Volume, path: Path, labels: tuple[int, ...]) -> np.ndarray:
-    return read_mask(open_image(path), labels).data
 
 
 def overlap(mask: Volume, grid: Grid) -> np.ndarray:

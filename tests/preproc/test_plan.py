@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from nibabel.affines import from_matvec
 
 from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.cli.main import main
 from bids_mrfparc.dataset.index import find_datasets
-from bids_mrfparc.preproc import plan as raw_plan
+from bids_mrfparc.preproc import planner as raw_plan
 from bids_mrfparc.settings import Selection
 from tests.raw_phantom import save
 from tests.study import settings_for
@@ -34,13 +35,8 @@ def no_templates(tmp_path, monkeypatch):
 def build(root, names, **sidecar):
     """A name that starts with + is in fMRIPrep's folder."""
     for name in names:
-        path = (
-            root
-            / "bids"
-            / ("derivatives/fmriprep" * name.startswith("+"))
-            / "sub-1"
-            / name.lstrip("+")
-        )
+        dataset = root / "bids" / ("derivatives/fmriprep" if name.startswith("+") else "")
+        path = dataset / "sub-1" / name.lstrip("+")
         path.parent.mkdir(parents=True, exist_ok=True)
         if name.endswith(("bold.nii", "asl.nii")):
             save(
@@ -48,7 +44,9 @@ def build(root, names, **sidecar):
             )
         elif name.endswith(".nii"):
             save(
-                path, np.ones((9, 9, 9), np.int16), np.diag([2, 2, 3 if "FLAIR" in name else 2, 1])
+                path,
+                np.ones((9, 9, 9), np.int16),
+                from_matvec(np.diag([2, 2, 3 if "FLAIR" in name else 2]), [-8] * 3),
             )
         else:
             path.write_text("volume_type\n" + "label\ncontrol\n" * 2)
@@ -127,7 +125,14 @@ def test_each_session_takes_its_own_t1w_and_registers_another_sessions_lesion(tm
     ]
     a, b = plan(tmp_path, [*names, "ses-a/anat/sub-1_ses-a_label-L_mask.nii"]).visits
     assert (a.anatomy.file.get("ses"), b.anatomy.file.get("ses")) == ("a", "b")
-    assert a.lesion.scan is None and b.lesion.scan == a.anatomy.file
+    assert a.lesion is None and b.lesion.scan == a.anatomy.file
+
+
+@pytest.mark.parametrize("name", ["T1w_lesion-manual", "lesion_T1w", "T1w_label-lesion_roi"])
+def test_a_mask_with_t1w_in_its_name_is_not_preprocessed_as_the_t1w(tmp_path, name):
+    (visit,) = plan(tmp_path, [RUN, T1W, f"anat/sub-1_{name}.nii"]).visits
+    assert visit.anatomy.file.path.name == "sub-1_T1w.nii" and visit.lesion is None
+    assert visit.placed.path.name == f"sub-1_{name}.nii"
 
 
 def test_templateflows_template_serves_when_it_is_on_disk(tmp_path):
@@ -148,9 +153,13 @@ FAULTS = {
     ),
     "no ASL context": ([ASL, EVENTS], {}, "no aslcontext.tsv"),
     "native lesion and no T1w": ([RUN, *ON_FLAIR], {}, "no T1w to carry it"),
-    "lesion on a DWI": ([RUN, T1W, "anat/sub-1_desc-dwilesion_mask.nii"], {}, "other than the T1w"),
+    "lesion on a DWI": (
+        [RUN, T1W, "anat/sub-1_desc-dwilesion_mask.nii"],
+        {},
+        "its scan is missing",
+    ),
     "two T1w on one grid": (
-        [RUN, T1W, T1W.replace("_T", "_run-2_T"), "anat/sub-1_label-L_mask.nii"],
+        [RUN, *(T1W.replace("_T", f"_run-{n}_T") for n in (1, 2)), "anat/sub-1_label-L_mask.nii"],
         {},
         "not clear",
     ),
@@ -186,7 +195,8 @@ def test_a_scan_with_no_head_fails_with_its_name_and_leaves_no_image(tmp_path, c
 
 
 def test_planning_does_not_import_ants(tmp_path):
-    code = "import sys; from bids_mrfparc.cli.main import main; main(sys.argv[1:]); sys.exit('ants' in sys.modules)"
+    code = "import sys; from bids_mrfparc.cli.main import main; main(sys.argv[1:]); "
+    code += "sys.exit('ants' in sys.modules)"
     arguments = [build(tmp_path, [RUN, T1W, DONE]), tmp_path / "out", "participant", "--dry-run"]
     result = subprocess.run(
         [sys.executable, "-c", code, *arguments], capture_output=True, text=True
