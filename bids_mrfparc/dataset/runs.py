@@ -24,7 +24,7 @@ from .timing import UnusableRun, repetition_time, slice_span, start_time
 log = logging.getLogger(__name__)
 
 SPACE_ORDER = ("MNI152NLin6Asym", "MNI152NLin2009cAsym", *MESHES.values())
-MIN_VOLUMES = 20
+MIN_VOLUMES = 10
 
 # What labs put around "rest" to tell their resting runs apart. Any other word names a task.
 _QUALIFIER = (
