@@ -4,6 +4,7 @@ from bids_mrfparc.analysis import Analysis
 
 from .combo import Combo
 from .cvr import Cvr
+from .lag import Lag
 from .networks import Networks
 
-ANALYSES: tuple[Analysis, ...] = (Networks(), Combo(), Cvr())
+ANALYSES: tuple[Analysis, ...] = (Networks(), Combo(), Cvr(), Lag())

@@ -22,11 +22,12 @@ def denoise(
     n_dummy: int = 0,
     overwrite: bool = False,
 ) -> np.ndarray:
-    """The kept volumes: detrended, filtered, free of the (time, n) regressors, and of unit variance.
+    """(rows, kept volumes): detrended, filtered, free of the (time, n) regressors, of variance 1.
 
-    The regressors take the same path as the data, so the regression cannot put back what the filter took
-    out. Censored volumes are never read. A series with nothing left comes out as zeros. `rows` picks
-    series, in ascending order. With `overwrite`, the result takes over the memory of float32 `series`.
+    The regressors take the same path as the data, so the regression cannot put back what the filter
+    took out. Censored volumes are never read. A series with nothing left comes out as zeros. `rows`
+    picks series, in ascending order. With `overwrite`, the result takes over the memory of float32
+    `series`.
     """
     keep = keep[n_dummy:]
     nuisance = _basis(np.vstack([np.arange(len(keep)), regressors[n_dummy:].T]), keep, tr, band)
@@ -63,11 +64,10 @@ def degrees_of_freedom(keep: np.ndarray, n_regressors: int, tr: float, band: Ban
 def compcor(
     series: np.ndarray, keep: np.ndarray, tr: float, high_pass: float, n: int
 ) -> np.ndarray:
-    """The first `n` principal components (time, n) of noise voxels' series (Behzadi 2007), which it overwrites."""
+    """(time, n) principal components of noise voxels' series (Behzadi 2007). Overwrites them."""
     noise = denoise(series, keep, np.empty((len(keep), 0)), tr, (high_pass, np.inf), overwrite=True)
-    wide = noise.shape[1] > len(
-        noise
-    )  # The smaller of the two Gram matrices gives the same components.
+    # The smaller of the two Gram matrices gives the same components.
+    wide = noise.shape[1] > len(noise)
     tall = noise.T if wide else noise
     gram = np.zeros((tall.shape[1],) * 2, order="F")
     for rows in blocks(*tall.shape):
@@ -88,28 +88,35 @@ def framewise_displacement(motion: np.ndarray) -> np.ndarray:
 
 
 def count_unsteady(signal: np.ndarray) -> int:
-    """How many leading volumes are outliers, on the bright side, among the first 50 of a global signal."""
+    """How many leading volumes are bright outliers among the first 50 of a global signal."""
     excess = signal[:50] - np.median(signal[:50])
     return int(np.argmin(0.6745 * excess > 3.5 * np.median(np.abs(excess))))
+
+
+def bridge(kept_series: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """(n, volumes) from (n, kept volumes), with straight lines across the gaps.
+
+    Filters and shifts need even spacing.
+    """
+    kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
+    position = np.interp(np.arange(len(keep)), kept, np.arange(len(kept)))
+    bridged = kept_series.take(position.astype(int), axis=1)
+    following = kept_series[:, np.ceil(position[gaps]).astype(int)]
+    bridged[:, gaps] += (following - bridged[:, gaps]) * (position[gaps] % 1)
+    return bridged
 
 
 def _filter(
     series: np.ndarray, keep: np.ndarray, tr: float, band: Band
 ) -> tuple[np.ndarray, np.ndarray]:
     """The centred, band-passed kept volumes, and each series' length before the filter."""
-    kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
+    kept = np.flatnonzero(keep)
     block = series.take(kept, axis=1)
     block -= block.mean(axis=1, keepdims=True)
     before = lengths(block)
     passes = passband(len(keep), tr, band)
     if not passes[1:].all():
-        # The filter needs even spacing, so straight lines bridge the gaps.
-        position = np.interp(np.arange(len(keep)), kept, np.arange(len(kept)))
-        bridged = block.take(position.astype(int), axis=1)
-        bridged[:, gaps] += (block[:, np.ceil(position[gaps]).astype(int)] - bridged[:, gaps]) * (
-            position[gaps] % 1
-        )
-        terms = dct(bridged, overwrite_x=True)
+        terms = dct(bridge(block, keep), overwrite_x=True)
         terms *= passes
         block = idct(terms, overwrite_x=True).take(kept, axis=1)
         block -= block.mean(axis=1, keepdims=True)

@@ -13,6 +13,8 @@ _HIGH_PASS = 1 / 128
 
 @dataclass(frozen=True)
 class Events:
+    """One entry for each event. Times are in seconds."""
+
     onset: np.ndarray
     duration: np.ndarray
     condition: tuple[str, ...]
@@ -23,18 +25,16 @@ class Events:
 
 
 def responses(events: Events, times: np.ndarray) -> np.ndarray:
-    """(time, conditions) events convolved with SPM's canonical response. Zero durations are impulses."""
-    from nilearn.glm.first_level import (
-        compute_regressor,  # Takes a second, and resting runs do without.
-    )
+    """(time, conditions) canonical responses of SPM, at these seconds. No duration: an impulse."""
+    # Its import takes a second, and resting runs do without.
+    from nilearn.glm.first_level import compute_regressor
 
     columns = []
     for name in events.conditions:
         chosen = np.array(events.condition) == name
         timing = events.onset[chosen], events.duration[chosen], np.ones(chosen.sum())
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # Events long before the first volume are harmless.
+        # Events long before the first volume are harmless.
+        with warnings.catch_warnings(action="ignore"):
             columns.append(compute_regressor(timing, "spm", times)[0][:, 0])
     return np.column_stack(columns) if columns else np.empty((len(times), 0))
 
@@ -42,7 +42,7 @@ def responses(events: Events, times: np.ndarray) -> np.ndarray:
 def design_matrix(
     task: np.ndarray, nuisance: np.ndarray, times: np.ndarray, keep: np.ndarray
 ) -> np.ndarray:
-    """The kept rows of the task columns, then of a full-rank basis for nuisance, drift and the mean."""
+    """The kept rows of the task's columns, then of a basis for nuisance, drift and the mean."""
     from nilearn.glm.first_level import make_first_level_design_matrix
 
     drift = make_first_level_design_matrix(times, high_pass=_HIGH_PASS).to_numpy()
@@ -65,7 +65,7 @@ def z_scores(
 ) -> np.ndarray:
     """(columns, nodes) z of each column's response, under AR(1) noise. Flat series get 0.
 
-    This is nilearn's `run_glm` with its coefficients in steps of 0.01, but keeps no residuals or fitted models.
+    This is nilearn's `run_glm` with its coefficients in steps of 0.01, but keeps no residuals.
     """
     t, kept = np.zeros((len(columns), len(series))), np.flatnonzero(keep)
     basis = linalg.orth(design)
@@ -83,19 +83,15 @@ def z_scores(
 
 
 def _autocorrelation_steps(series: np.ndarray, kept: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The Yule-Walker coefficient of each series' residual, in whole hundredths. NaN for a flat series."""
+    """The Yule-Walker coefficient of each residual, in whole hundredths. NaN for a flat series."""
     steps, n = np.empty(len(series)), len(kept)
     for rows in blocks(len(series), n):
         residual = series[rows].take(kept, axis=1).astype(np.float64)
         residual -= residual[:, :1].copy()
         residual -= (residual @ basis) @ basis.T
         with np.errstate(invalid="ignore"):
-            steps[rows] = (
-                np.vecdot(residual[:, 1:], residual[:, :-1])
-                / np.vecdot(residual, residual)
-                * n
-                / (n - 1)
-            )
+            lagged = np.vecdot(residual[:, 1:], residual[:, :-1])
+            steps[rows] = lagged / np.vecdot(residual, residual) * n / (n - 1)
     return np.trunc(100 * steps)
 
 

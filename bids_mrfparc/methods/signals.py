@@ -17,11 +17,22 @@ def blocks(n_rows: int, row_size: int) -> Iterator[slice]:
 
 
 def lengths(series: np.ndarray) -> np.ndarray:
+    """The Euclidean length of each row."""
     return np.sqrt(np.vecdot(series, series))
 
 
+def normalised(rows: np.ndarray) -> np.ndarray:
+    """Rows scaled to length 1. Rows of zeros stay so."""
+    return rows / np.maximum(lengths(rows), 1e-20)[..., None]
+
+
+def without(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The (n, time) rows less their part in the span of the orthonormal (time, k) columns."""
+    return rows - (rows @ basis) @ basis.T
+
+
 def unit(series: np.ndarray) -> np.ndarray:
-    """Rows centred and scaled to length 1, so that their products are correlations. Flat rows become 0."""
+    """Rows centred and of length 1, so that their products are correlations. Flat rows become 0."""
     centred = series - series.mean(axis=-1, keepdims=True)
     length = lengths(centred)[..., None]
     return np.divide(centred, length, out=np.zeros_like(centred), where=length > 0).astype(
@@ -30,7 +41,7 @@ def unit(series: np.ndarray) -> np.ndarray:
 
 
 def effective_length(series: np.ndarray, others: np.ndarray | None = None) -> float:
-    """The number of independent time points in correlations among the series, or between them and `others`.
+    """The independent time points in correlations among the series, or of them with `others`.
 
     This is Bartlett's formula, on the mean spectrum of a sample of each.
     """
@@ -43,7 +54,7 @@ def effective_length(series: np.ndarray, others: np.ndarray | None = None) -> fl
 
 @kernel
 def centre(series: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chosen rows less their means, in single precision, and the means. A flat row becomes exactly 0."""
+    """The chosen rows less their means, as float32, and the means. A flat row becomes exactly 0."""
     centred, means = np.empty((len(rows), series.shape[1]), np.float32), np.empty(len(rows))
     for i, v in enumerate(rows):
         excess = 0.0

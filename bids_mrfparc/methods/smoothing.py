@@ -10,7 +10,7 @@ FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 class Smoother:
-    """Smooths C-ordered float32 volumes as SciPy's `gaussian_filter` does with zeros outside, but faster."""
+    """A faster `gaussian_filter`, with zeros outside, for C-ordered float32 volumes. In mm."""
 
     def __init__(self, zooms: np.ndarray, fwhm: float) -> None:
         self._taps = {}
@@ -36,9 +36,8 @@ def _convolve(rows: np.ndarray, taps: np.ndarray, stride: int) -> np.ndarray:
             for k in range(len(taps)):
                 shift, tap = (k - len(taps) // 2) * stride, taps[k]
                 low, high = max(start, -shift), min(start + 2048, size, size - shift)
-                for i in range(
-                    max(high - low, 0)
-                ):  # Unsigned indices spare Numba the test for negative ones.
+                # Unsigned indices spare Numba the test for negative ones.
+                for i in range(max(high - low, 0)):
                     result[r, np.uintp(low + i)] += tap * rows[r, np.uintp(low + shift + i)]
     return result
 
@@ -46,13 +45,12 @@ def _convolve(rows: np.ndarray, taps: np.ndarray, stride: int) -> np.ndarray:
 def smooth_along(
     series: np.ndarray, edges: np.ndarray, coords: np.ndarray, fwhm: float, n_axes: int
 ) -> np.ndarray:
-    """Smooths (nodes, time) by diffusion along edges: a mesh's (2 axes) or a grid's (3), both six to a node."""
+    """Smooths (nodes, time) by diffusion along edges, six to a node. A mesh has 2 axes. In mm."""
     if not len(edges) or not fwhm:
         return series
     length = np.linalg.norm(coords[edges[:, 0]] - coords[edges[:, 1]], axis=1)
-    length = np.maximum(
-        length, 0.7 * np.median(length)
-    )  # A mesh's few very short edges would need tiny steps.
+    # A mesh's few very short edges would need tiny steps.
+    length = np.maximum(length, 0.7 * np.median(length))
     flow = adjacency(edges, (fwhm / FWHM_PER_SIGMA) ** 2 * n_axes / 6 / length**2, len(series))
     n_steps = int(np.ceil(1.2 * flow.sum(axis=1).max()))
     step = (flow / n_steps + diags_array(1 - flow.sum(axis=1) / n_steps)).tocsr().astype(np.float32)

@@ -11,13 +11,14 @@ import numpy as np
 from bids_mrfparc.dataset.confounds import COMPCOR, FMRIPREP_HIGH_PASS, N_COMPONENTS, expansions
 from bids_mrfparc.dataset.runs import Run
 from bids_mrfparc.errors import refusal
-from bids_mrfparc.formats.images import Image, open_volume
+from bids_mrfparc.formats.images import Image
 from bids_mrfparc.methods.denoise import compcor, count_unsteady, degrees_of_freedom, denoise
 from bids_mrfparc.methods.glm import responses
 from bids_mrfparc.methods.signals import blocks, lengths
 from bids_mrfparc.settings import Denoising
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.tissue import tissue_classes
+from bids_mrfparc.spaces.warped import read_run_mask
 
 from .sampling import Masks, Samples, sample_run
 
@@ -35,9 +36,7 @@ class Signals:
     series: np.ndarray  # (nodes, kept volumes)
     covered: np.ndarray  # flat indices of the nodes with signal, the lesion's too
     lesion_nodes: np.ndarray
-    lesion_series: (
-        np.ndarray
-    )  # (2, lesion nodes, kept volumes): their own, and their excess over any leak
+    lesion_series: np.ndarray  # (2, lesion nodes, kept volumes): their own, and less any leak
     means: list[Volume | None]  # This and the rest have one entry for each run.
     paths: list[Path]
     facts: list[dict[str, Any]]
@@ -56,13 +55,9 @@ def read_run(
     lesion: np.ndarray,
     whole_brain: bool,
 ) -> Samples:
-    """The run at every voxel of the atlas and the lesion, which are on `grid`, or of the whole brain."""
+    """The run at each voxel of `grid` in the atlas and the lesion, or in the whole brain."""
     own = Grid.of(image.shape, image.affine)
-    brain = (
-        Volume.read(open_volume(brain_mask)).on(own) >= 0.5
-        if brain_mask
-        else np.ones(own.shape, bool)
-    )
+    brain = read_run_mask(image, brain_mask) if brain_mask else np.ones(own.shape, bool)
     if not brain.any():
         cause = "the brain mask is empty, or does not overlap its run."
         raise refusal(
@@ -87,14 +82,13 @@ def kept_volumes(samples: Samples, run: Run) -> tuple[int, np.ndarray]:
 def nuisance(
     samples: Samples, run: Run, options: Denoising
 ) -> tuple[int, np.ndarray, dict[str, np.ndarray]]:
-    """The number of dummy volumes, the volumes to keep, and the regressors from the table and the image."""
+    """The number of dummy volumes, the volumes to keep, and the table's and image's regressors."""
     confounds = run.confounds
     n_dummy, keep = kept_volumes(samples, run)
     regressors = dict(confounds.regressors)
     sources = {"white_matter": samples.white, "csf": samples.csf}
-    counts = {name: len(voxels) for name, voxels in sources.items()} | {
-        COMPCOR: sum(map(len, sources.values()))
-    }
+    counts = {name: len(voxels) for name, voxels in sources.items()}
+    counts[COMPCOR] = sum(counts.values())
     for name in confounds.to_compute:
         if name in counts and counts[name] < _MIN_NOISE_VOXELS:
             log.warning(
@@ -176,12 +170,9 @@ def clean_run(samples: Samples, run: Run, atlas: np.ndarray, options: Denoising)
     if not (left := lengths(series) > 0).all():
         rows, series = rows[left], series[left]
     _require_nodes(rows, [run.bold.path])
-    each = (
-        [samples.mean],
-        [run.bold.path],
-        [run_facts(run, n_dummy, keep, regressors, options)],
-        [qc],
-    )
+    facts = run_facts(run, n_dummy, keep, regressors, options)
+    facts["LagCorrection"] = samples.lag_correction
+    each = [samples.mean], [run.bold.path], [facts], [qc]
     return Signals(
         nodes[rows], series, nodes[samples.has_signal], nodes[samples.in_lesion], inside, *each
     )

@@ -39,7 +39,7 @@ def bold_provenance(
         files += lesion.files
     return {
         "Sources": list(dict.fromkeys(file.uri for file in files)),
-        "SpatialReference": runs[0].bold.uri,
+        "SpatialReference": runs[0].spatial_reference,
         "Atlas": {
             "Name": atlas.name,
             "Checksum": atlas.checksum,
@@ -55,6 +55,7 @@ def bold_provenance(
             "smoothing": denoising.smoothing,
             "fd_thresh": denoising.fd_thresh,
             "dummy_scans": denoising.dummy_scans,
+            "lag_correction": settings.lag_correction,
             "per_run": settings.selection.per_run,
             **lesion_settings(settings.lesion),
             "task_networks": {

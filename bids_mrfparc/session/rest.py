@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 
+from bids_mrfparc.dataset.challenge import is_challenge
 from bids_mrfparc.dataset.runs import Run
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.notes import Note, collect_notes
@@ -28,7 +29,9 @@ def resting_runs(planning: Planning) -> list[RestingRuns]:
     settings, found = planning.settings, []
     for session in planning.sessions():
         with collect_notes() as shared:
-            runs = session.rest or _stand_ins(session.runs)
+            runs = spontaneous_runs(session)
+            if not session.rest:
+                _warn_of_stand_ins(runs)
         for joined in [[run] for run in runs] if settings.selection.per_run else [runs]:
             with collect_notes() as own, planning.checking():
                 for run in joined:
@@ -39,7 +42,12 @@ def resting_runs(planning: Planning) -> list[RestingRuns]:
     return found
 
 
-def _stand_ins(runs: list[Run]) -> list[Run]:
+def spontaneous_runs(session: Session) -> list[Run]:
+    """The resting runs, or else the task runs. A breath-hold or gas run is the last resort."""
+    return session.rest or [run for run in session.runs if not is_challenge(run)] or session.runs
+
+
+def _warn_of_stand_ins(runs: list[Run]) -> None:
     log.warning(
         "There is no usable resting run, so task runs stand in, "
         "with the modelled response regressed out."
@@ -48,4 +56,3 @@ def _stand_ins(runs: list[Run]) -> list[Run]:
         if not (run.events and run.events.conditions):
             text = "%s has no events, so its task response could not be regressed out."
             log.warning(text, run.name)
-    return runs

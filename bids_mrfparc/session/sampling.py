@@ -1,17 +1,22 @@
 """Reads a run once, and keeps only the smoothed series of the nodes and a few noise signals."""
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from bids_mrfparc.formats.images import Image, stream_volumes
+from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
+from bids_mrfparc.methods.cells import CellSeries, average_cells, summing
 from bids_mrfparc.methods.smoothing import Smoother, smooth_along
-from bids_mrfparc.spaces.domain import Domain
+from bids_mrfparc.spaces.atlas import open_atlas, read_labels
+from bids_mrfparc.spaces.domain import Domain, Map
 from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
-from bids_mrfparc.spaces.mesh import Mesh
+from bids_mrfparc.spaces.mesh import Mesh, Surface
 from bids_mrfparc.spaces.tissue import CSF, WHITE
+from bids_mrfparc.spaces.warped import read_series
 
 # Enough for stable means and components, and small beside the nodes' own series.
 _NOISE_VOXELS = 4000
@@ -24,20 +29,22 @@ BLUR_MM, LEAK = 6.0, 2.0
 class Samples:
     """Series are (n, volumes), as changes from the first kept volume.
 
-    Smoothing stops at the lesion's edge, from both sides: a node inside has the lesion's own signal.
+    Smoothing stops at the lesion's edge, from both sides: a node inside has its own signal.
     """
 
     nodes: np.ndarray  # flat indices, ascending
     series: np.ndarray
     has_signal: np.ndarray  # (nodes,)
     in_lesion: np.ndarray  # (nodes,), True inside, where there is signal
-    excess: (
-        np.ndarray
-    )  # the series of those nodes, less the most that could have leaked in from outside
+    excess: np.ndarray  # those nodes' series, less the most that could have leaked in from outside
     white: np.ndarray
     csf: np.ndarray
+    noise_coords: np.ndarray  # (n, 3) mm, of the rows of `white` and then of `csf`
     global_signal: np.ndarray
     mean: Volume | None
+    coarse: CellSeries  # the whole brain, whatever the nodes are
+    brain: Map  # True where the brain has signal
+    lag_correction: dict[str, Any] | None = None  # what was shifted, for the sidecars
 
 
 @dataclass(frozen=True)
@@ -60,24 +67,27 @@ def sample_run(
 ) -> Samples:
     """Read a run at the `nodes` of `grid`, of which those marked `inside` are lesion.
 
-    Smoothing the changes from one volume, not the intensities, lets a voxel that is left out count as 0
-    without darkening its neighbours.
+    Smoothing the changes from one volume, not the intensities, lets a voxel that is left out count
+    as 0 without darkening its neighbours.
     """
     own = Grid.of(image.shape, image.affine)
     box, usable = bounding_box(masks.brain), masks.brain & ~masks.lesion
 
     def crop(volume: np.ndarray) -> np.ndarray:
-        return volume[
-            box
-        ].T  # x runs fastest, as in most files, so that copies read straight through.
+        # x runs fastest, as in most files, so that copies read straight through.
+        return volume[box].T
 
     shape = crop(usable).shape
     place = np.full(own.shape, -1)  # Each voxel's place in the cropped volume.
     crop(place)[...] = np.arange(np.prod(shape)).reshape(shape)
     corners, weights, centre = _interpolation(own, grid, nodes, place)
     inner_corners, inner_weights = corners[:, inside], weights[:, inside]
-    noise = [_thinned(place[usable & (masks.tissue == kind)]) for kind in (WHITE, CSF)]
-    noise_voxels = np.concatenate(noise)
+    noise = [_thinned(np.flatnonzero(usable & (masks.tissue == kind))) for kind in (WHITE, CSF)]
+    noise_voxels = place.flat[np.concatenate(noise)]
+    in_brain = np.flatnonzero(masks.brain & ((masks.tissue > 0) | masks.lesion))
+    brain_coords, brain_voxels = own.coordinates(in_brain), place.flat[in_brain]
+    keys, to_cells = summing(brain_coords, masks.lesion.flat[in_brain])
+    sums = np.zeros((image.n_volumes, len(keys)), np.float32)
     gate = np.ascontiguousarray(crop(usable), np.float32)
     brain = (gate * (crop(masks.tissue) > 0)).ravel()
     brain /= max(brain.sum(), 1)
@@ -92,7 +102,7 @@ def sample_run(
     total = np.zeros(image.shape, order="F")
     change, first = np.empty(shape, np.float32), None
     with np.errstate(all="ignore"):
-        for t, volume in enumerate(stream_volumes(image)):
+        for t, volume in enumerate(read_series(image)):
             current = crop(own.orient(volume))
             if first is None and keep[t]:
                 first = current.astype(np.float32, order="C")
@@ -105,6 +115,7 @@ def sample_run(
                     varies |= change != 0
                     total += volume
                 inner[t] = (change.ravel()[inner_corners] * inner_weights).sum(axis=0)
+                sums[t] = to_cells @ change.ravel()[brain_voxels]
                 change *= gate
                 noise_series[:, t] = change.ravel()[noise_voxels]
                 global_signal[t] = change.ravel() @ brain
@@ -112,9 +123,8 @@ def sample_run(
                 batch[t % _BATCH] = (smoothed.ravel()[corners] * weights).sum(axis=0)
                 blurred = blur(change) if fwhm < BLUR_MM and leak.size else smoothed
                 leak[t] = (blurred.ravel()[inner_corners] * inner_weights).sum(axis=0)
-            if (
-                t + 1
-            ) % _BATCH == 0 or t + 1 == image.n_volumes:  # Writing one column at a time is slow.
+            # Writing one column at a time is slow.
+            if (t + 1) % _BATCH == 0 or t + 1 == image.n_volumes:
                 series[:, t - t % _BATCH : t + 1] = batch[: t % _BATCH + 1].T
         mean = np.nan_to_num(
             (own.orient(total) / keep.sum()).astype(np.float32), posinf=0, neginf=0
@@ -122,38 +132,54 @@ def sample_run(
 
     good = (varies & ~broken & crop(masks.brain)).ravel()
     noise_series = noise_series if good[noise_voxels].all() else noise_series[good[noise_voxels]]
-    white, csf = np.split(noise_series, [good[noise[0]].sum()])
+    white, csf = np.split(noise_series, [good[place.flat[noise[0]]].sum()])
     has_signal = good[centre] & (centre >= 0)
     in_lesion, seen = inside & has_signal, has_signal[inside]
     series[in_lesion], excess = _within_lesion(
         inner.T[seen], leak.T[seen], grid, nodes[in_lesion], fwhm
     )
+    live = good[brain_voxels]
+    cortex = _template_cortex().on(own).flat[in_brain]
+    coarse = average_cells(
+        keys, to_cells, sums.T, brain_coords, live * own.voxel_ml, cortex, mean.flat[in_brain]
+    )
     return Samples(
-        nodes, series, has_signal, in_lesion, excess, white, csf, global_signal, Volume(mean, own)
+        nodes=nodes,
+        series=series,
+        has_signal=has_signal,
+        in_lesion=in_lesion,
+        excess=excess,
+        white=white,
+        csf=csf,
+        noise_coords=own.coordinates(np.concatenate(noise)[good[noise_voxels]]),
+        global_signal=global_signal,
+        mean=Volume(mean, own),
+        coarse=coarse,
+        brain=Volume(own.scatter(in_brain, live), own),
     )
 
 
 def sample_surface(
     image: SurfaceImage, keep: np.ndarray, fwhm: float, mesh: Mesh, lesion: np.ndarray
 ) -> Samples:
-    """Read a run at every vertex, and smooth it along the mesh. A surface has no white matter or CSF."""
+    """Read a run at every vertex, and smooth it along the mesh. It has no white matter or CSF."""
     series = read_surface(image)
     finite = np.isfinite(series)
     series[~finite] = 0
+    mean = series @ (keep / keep.sum()).astype(np.float32)
     series -= series[:, [keep.argmax()]]
     has_signal = (finite | ~keep).all(axis=1) & ((series != 0) & keep).any(axis=1)
     in_lesion, healthy = has_signal & lesion, has_signal & ~lesion
-    inner, global_signal = (
-        series[in_lesion],
-        healthy.astype(np.float32) @ series / max(healthy.sum(), 1),
-    )
+    inner = series[in_lesion]
+    global_signal = healthy.astype(np.float32) @ series / max(healthy.sum(), 1)
 
     cortex = np.flatnonzero(has_signal)
-    gated, edges, coords = (
-        series[cortex] * healthy[cortex, None],
-        mesh.edges(cortex)[0],
-        mesh.coordinates(cortex),
+    gated, edges, coords = series[cortex], mesh.edges(cortex)[0], mesh.coordinates(cortex)
+    keys, to_cells = summing(coords, lesion[cortex])
+    coarse = average_cells(
+        keys, to_cells, to_cells @ gated, coords, mesh.sizes(cortex), healthy[cortex], mean[cortex]
     )
+    gated *= healthy[cortex, None]
     series[cortex] = smoothed = smooth_along(gated, edges, coords, fwhm, n_axes=2)
     blurred = (
         smooth_along(gated, edges, coords, BLUR_MM, n_axes=2)
@@ -165,26 +191,33 @@ def sample_surface(
     )
     none = np.empty((0, image.n_volumes), np.float32)
     return Samples(
-        np.arange(len(series)),
-        series,
-        has_signal,
-        in_lesion,
-        excess,
-        none,
-        none,
-        global_signal,
-        None,
+        nodes=np.arange(len(series)),
+        series=series,
+        has_signal=has_signal,
+        in_lesion=in_lesion,
+        excess=excess,
+        white=none,
+        csf=none,
+        noise_coords=np.empty((0, 3)),
+        global_signal=global_signal,
+        mean=None,
+        coarse=coarse,
+        brain=Surface(has_signal, mesh),
     )
+
+
+@cache
+def _template_cortex() -> Volume:
+    """Not the user's atlas, so that the delays do not depend on it."""
+    labels = read_labels(open_atlas("Yeo17").path)
+    return Volume(labels.data > 0, labels.grid)
 
 
 def _within_lesion(
     own: np.ndarray, leak: np.ndarray, domain: Domain, nodes: np.ndarray, fwhm: float
 ) -> list[np.ndarray]:
-    edges, coords, n_axes = (
-        domain.edges(nodes, 6)[0],
-        domain.coordinates(nodes),
-        2 if isinstance(domain, Mesh) else 3,
-    )
+    edges, coords = domain.edges(nodes, 6)[0], domain.coordinates(nodes)
+    n_axes = 2 if isinstance(domain, Mesh) else 3
     return [
         smooth_along(series, edges, coords, fwhm, n_axes) for series in (own, own - LEAK * leak)
     ]
@@ -197,7 +230,7 @@ def _thinned(voxels: np.ndarray) -> np.ndarray:
 def _interpolation(
     own: Grid, grid: Grid, nodes: np.ndarray, place: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (corners, nodes) places and weights that give each node's value, and its nearest place."""
+    """The (corners, nodes) places and weights that give each node's value, and the nearest."""
     if own.matches(grid):
         centre = place.flat[nodes]
         return centre[None], (centre >= 0).astype(np.float32)[None], centre

@@ -24,8 +24,10 @@ from .cortex import find_cortex
 from .denoise import clean_run, join_runs, read_run
 from .lesion import add_lesion_step
 from .plan import Session
+from .rest import spontaneous_runs
 from .sampling import sample_surface
 from .tasks import fit_task
+from .timing import call_shifted, coarse_run, measure_timing
 
 _ATLAS_ML, _BRAIN_ML = 1400, 2100
 
@@ -133,28 +135,44 @@ class BoldSteps:
             name, lesion_distance, lesion=self.lesion_voxels(), domain=self.domain
         )
 
-    def denoised(self, runs: list[Run]) -> Step:
-        """The `Signals` of these runs at the nodes of `widened()`, denoised and then joined."""
-        options = self.settings.denoising
-        each = [
-            self.per_run("denoise", clean_run, run, atlas=self.widened(), options=options)
-            for run in runs
-        ]
+    def denoised(self, runs: list[Run], atlas: Step | None = None) -> Step:
+        """The `Signals` of these runs: shifted where late, denoised one by one, and joined.
+
+        They are at the nodes of `widened()`, or of another `atlas` if the runs are read in the
+        whole brain.
+        """
+        atlas, options = atlas or self.widened(), self.settings.denoising
+        name = "denoise" if atlas == self.widened() else f"denoise_{_tag(atlas)}"
+        each = [self.per_run(name, clean_run, run, atlas=atlas, options=options) for run in runs]
         if len(each) == 1:
             return each[0]
         mem_gb = BASE_GB + 2 * sum(map(self.series_gb, runs))
         return self.graph.add(f"join_{_tag(each)}", join_runs, mem_gb, runs=each)
 
     def glm(self, run: Run, conditions: list[Condition]) -> Step:
-        """A task run's `Activations`."""
-        return self.per_run("glm", fit_task, run, conditions=conditions)
+        """A task run's `Activations`, with the model delayed where blood is late."""
+        timing = self._correction(run)
+        return self._on_samples(
+            "glm", fit_task, run, conditions=conditions, domain=self.domain, timing=timing
+        )
+
+    def coarse(self, run: Run) -> Step:
+        """A run of the session as a `CoarseRun`."""
+        return self._on_samples("coarse", coarse_run, run)
+
+    def timing(self, runs: list[Run]) -> Step:
+        """The `Timing` of these runs of the session, whatever --lag-correction is."""
+        each = [self.coarse(run) for run in runs]
+        return self.graph.add(f"timing_{_tag(each)}", measure_timing, runs=each)
 
     def per_run(self, name: str, function: Callable[..., Any], run: Run, **arguments: Any) -> Step:
-        """A step that gets `run` and its `samples`. The run is read once, for all such steps."""
-        ending, mem_gb = f"{run.name.partition('_')[2]}_{self._tag}", BASE_GB + self.series_gb(run)
-        samples = self._read(f"read_{ending}", run, mem_gb)
-        return self.graph.add(
-            f"{name}_{ending}", function, mem_gb, samples=samples, run=run, **arguments
+        """A step that gets `run` and its `samples`, shifted where they are late."""
+        timing = self._correction(run)
+        if timing is None:
+            return self._on_samples(name, function, run, **arguments)
+        call = f"{function.__module__}:{function.__qualname__}"
+        return self._on_samples(
+            name, call_shifted, run, call=call, on=self.domain, timing=timing, **arguments
         )
 
     def series_gb(self, run: Run) -> float:
@@ -164,6 +182,25 @@ class BoldSteps:
         else:
             n_nodes = 3 * self.domain.shape[0]  # Smoothing along a mesh holds three copies.
         return n_nodes * run.image.n_volumes * 4e-9
+
+    def _correction(self, run: Run) -> Step | None:
+        """The timing that a run is corrected by: that of the runs which give the networks."""
+        if self.settings.lag_correction == "never":
+            return None
+        sources = spontaneous_runs(self.session)
+        if self.settings.selection.per_run:
+            sources = [source for source in sources if source.name == run.name] or sources
+        return self.timing(sources)
+
+    def _on_samples(
+        self, name: str, function: Callable[..., Any], run: Run, **arguments: Any
+    ) -> Step:
+        """The run is read once, for all such steps."""
+        ending, mem_gb = f"{run.name.partition('_')[2]}_{self._tag}", BASE_GB + self.series_gb(run)
+        samples = self._read(f"read_{ending}", run, mem_gb)
+        return self.graph.add(
+            f"{name}_{ending}", function, mem_gb, samples=samples, run=run, **arguments
+        )
 
     def _read(self, name: str, run: Run, mem_gb: float) -> Step:
         shared: dict[str, Any] = {
@@ -180,6 +217,8 @@ class BoldSteps:
             use for use in [*self.session.runs, *self.wiring.whole_brain] if use.name == run.name
         ]
         needs_tissue = any(use.confounds.to_compute for use in uses)
+        if run.warp:
+            mem_gb += WARP_GB
         return self.graph.add(
             name,
             read_run,

@@ -1,0 +1,1 @@
+"""The mathematics of reactivity from BOLD: arrays in, arrays out."""
