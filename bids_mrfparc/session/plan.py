@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from bids_mrfparc.dataset.challenge import is_challenge
 from bids_mrfparc.dataset.conditions import Condition, read_conditions
 from bids_mrfparc.dataset.events import spelling_key
 from bids_mrfparc.dataset.index import Index
@@ -197,6 +198,8 @@ def _tasks(runs: list[Run], settings: Settings) -> list[tuple[Run, list[Conditio
     tasks = []
     spelling: dict[str, str] = {}  # One run's Finger is another's finger.
     for run in runs:
+        if is_challenge(run):
+            continue
         if run.events is None:
             if not is_rest(run.bold) and not run.events_fault:
                 log.warning(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bids_mrfparc.analysis import Analysis
+from bids_mrfparc.flags import AddFlag
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +32,10 @@ class Lag(Analysis):
     record_suffix = "haemodynamics"
     ignored = ("*_haemodynamics.json", "*_delays.*")
     publishes = ("uncoupled",)
+
+    def add_options(self, add: AddFlag) -> None:
+        """None: --lag-correction is the session's, since it holds whichever analyses run."""
+        return
 
     def plan(self, planning: Planning) -> list[LagJob]:
         from .plan import plan_lag

@@ -12,6 +12,8 @@ from bids_mrfparc.session.products import SILENT_AREA
 from bids_mrfparc.session.provenance import summarise
 from bids_mrfparc.session.timing import LEAST_CORTEX_ML, CoarseRun, Timing, late_warning
 from bids_mrfparc.spaces.atlas import Atlas
+from bids_mrfparc.spaces.domain import Domain, Map
+from bids_mrfparc.spaces.grid import Grid
 
 from .methods.measures import hemisphere_means, network_delays
 from .methods.reactivity import Reactivity, Scan, fit_challenge, fit_rest
@@ -119,7 +121,7 @@ def _at_nodes(
     lesion: np.ndarray,
 ) -> LagMaps:
     domain, cells = job.domain, delays.cells
-    nodes = np.flatnonzero(np.any([run.brain.on(domain) for run in runs], axis=0))
+    nodes = np.flatnonzero(np.any([_on(run.brain, domain) for run in runs], axis=0))
     coords, in_lesion = domain.coordinates(nodes), lesion.flat[nodes]
     weights = cells.interpolation(coords, in_lesion)
     seconds, fit, valid = delays.interpolated(weights)
@@ -150,8 +152,13 @@ def _at_nodes(
         "reactivity": np.nan if units == "relative" else reactivity.usual,
         "unresponsive_ml": cells.ml[reactivity.unresponsive & cells.cortex].sum(),
     }
-    names = {"index": atlas.ids, "name": atlas.names, "color": atlas.colors}
+    names: dict[str, Any] = {"index": atlas.ids, "name": atlas.names, "color": atlas.colors}
     return LagMaps(nodes, statmaps, masks, units, names | table, measures)
+
+
+def _on(mask: Map, domain: Domain) -> np.ndarray:
+    """A session's runs may have several grids, but only one mesh."""
+    return mask.on(domain) if isinstance(domain, Grid) else mask.data
 
 
 def _warn_of_vessels(ml: float, from_rest: bool) -> None:

@@ -167,7 +167,9 @@ def _best_model(
     # A late territory would make the mean look slow, so only the cells that are on time count.
     brain_lag = _BRAIN_LAGS[np.argmax(trials[0] @ standard.sum(axis=0))]
     lag = _signed_peaks(standard @ normalised(copies(shapes[0], brain_lag + CHALLENGE_LAGS)).T)[0]
-    mean = normalised(standard[abs(lag - np.quantile(lag, 0.4, method="nearest")) < 1.5].sum(axis=0))
+    mean = normalised(
+        standard[abs(lag - np.quantile(lag, 0.4, method="nearest")) < 1.5].sum(axis=0)
+    )
     r = trials @ mean
     best = trials[np.unravel_index(r.argmax(), r.shape)][None]
     dof = min(effective_length(without(mean[None], best.T), best), len(mean))

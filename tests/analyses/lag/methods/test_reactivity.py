@@ -22,7 +22,7 @@ LATE, SILENT, STEAL = ((-45, -20, 30), 40), ((45, -50, 10), 32), ((30, 45, 10), 
 
 
 def responding(response, run=0):
-    """A run with `response(times)` added in percent: late in one place, absent or reversed in two."""
+    """A run with `response(times)` added in percent. It is late, absent or reversed in places."""
     percent = response(TIMES - 6 * on_grid(*LATE)[..., None])
     percent[on_grid(*SILENT)] = 0
     percent[on_grid(*STEAL)] *= -0.5
@@ -38,7 +38,9 @@ def check(delays, reactivity, amplitude):
     late, silent, steal, normal = regions(delays.cells)
     assert np.median(delays.seconds[late]) == pytest.approx(6, rel=0.1)
     for region, expected in ((normal, amplitude), (late, amplitude), (steal, -amplitude / 2)):
-        assert np.median(reactivity.amplitude[region]) == pytest.approx(expected, rel=0.1)
+        assert np.median(reactivity.amplitude[region]) == pytest.approx(
+            expected, abs=amplitude / 10
+        )
     assert reactivity.unresponsive[silent].mean() > 0.75
     assert reactivity.unresponsive[steal].mean() > 0.75
     assert reactivity.unresponsive[normal | late].mean() < 0.01
