@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_mrfparc.dataset.challenge import is_challenge
 from bids_mrfparc.dataset.runs import Run
+from bids_mrfparc.engine.graph import Refused
 from bids_mrfparc.methods.cells import CellSeries
 from bids_mrfparc.methods.delays import Delays, advance, estimate_delays
 from bids_mrfparc.methods.glm import responses
@@ -78,9 +79,9 @@ def coarse_run(samples: Samples, run: Run) -> CoarseRun:
     )
 
 
-def measure_timing(runs: list[CoarseRun | None], refusals: list[str]) -> Timing:
+def measure_timing(runs: list[CoarseRun | Refused], refusals: list[str]) -> Timing:
     """A run that could not be read is left out, so that it costs no task map of another run."""
-    read = [run for run in runs if run]
+    read = [run for run in runs if isinstance(run, CoarseRun)]
     used = [run for run in read if run.can_be_timed]
     names = [run.run.name for run in used]
     if reason := _too_little(read, used):

@@ -15,6 +15,7 @@ from bids_mrfparc.session.amount import MIN_DEGREES_OF_FREEDOM, count_amount
 from bids_mrfparc.session.jobs import Job, describe_run
 from bids_mrfparc.session.participant import Planning
 from bids_mrfparc.session.plan import Session, finest, source_entities
+from bids_mrfparc.session.rest import spontaneous_runs
 from bids_mrfparc.settings import Denoising
 from bids_mrfparc.spaces.domain import Domain
 from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE, TemplateMapping, find_mapping
@@ -95,7 +96,7 @@ def _plan_job(
         mapping = find_mapping(BUNDLED_SPACE, session.anatomy.space, "atlas of seeds", BUNDLED)
         electrodes = _electrodes(planning, session, runs[0], options)
     # The domain of the networks, so that both analyses share one reading of each run.
-    _, domain = finest(session.rest or (runs if per_run else session.runs))
+    _, domain = finest(runs if per_run and not session.rest else spontaneous_runs(session))
     return ComboJob(
         names=Names(source_entities(runs, per_run), {}, {}),
         anatomy=session.anatomy,

@@ -55,7 +55,8 @@ def correlate_run(
         else:
             r[target] = cross_correlations(series, side, seed_of_row, seeds, N_NETWORKS)
         seed_shares[target] = _usable_shares(seeds, seed_of_row, network_of(target))
-    return Correlations(nodes, r, seed_shares, run_facts(run, n_dummy, keep, regressors, options))
+    facts = run_facts(run, n_dummy, keep, regressors, options)
+    return Correlations(nodes, r, seed_shares, facts | {"LagCorrection": samples.lag_correction})
 
 
 def joined_map(runs: list[Correlations], target: Target, nodes: np.ndarray) -> np.ndarray | None:

@@ -96,7 +96,7 @@ def add_uncoupled(result: ComboResult, products: list[Uncoupled]) -> None:
             for row in contrast.snr:
                 row.update(uncoupled_share=share, cvr_measured_share=known)
             shares.append((f"the region of {contrast.condition!r}", share))
-    if warning := uncoupled_warning(shares):
+    if warning := uncoupled_warning(shares, products):
         log.warning("%s", warning)
         result.summary["Warnings"].append(warning)
 

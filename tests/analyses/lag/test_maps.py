@@ -113,8 +113,11 @@ def test_a_late_hand_area_is_not_lost(corrected, uncorrected):
 
 def test_a_breath_hold_gives_reactivity_and_warns_the_networks(corrected):
     reactivity, cortex = stored(corrected, "breathhold", "boldcvr_statmap"), patient().networks > 0
+    # The brain's own signal follows five breath-holds a little by chance, alike everywhere.
+    chance = np.median(reactivity[cortex & silent()])
+    assert abs(chance) < 0.05
     for region in (late() & ~silent(), ~late() & ~silent()):
-        assert np.median(reactivity[cortex & region]) == pytest.approx(0.25, rel=0.1)
+        assert np.median(reactivity[cortex & region]) - chance == pytest.approx(0.25, rel=0.1)
     assert corrected.json("*breathhold*boldcvr_statmap.json")["Units"] == "%/mmHg"
     mask = stored(corrected, "breathhold", "unresponsive_mask")
     assert mask[cortex & silent()].mean() > 0.6
