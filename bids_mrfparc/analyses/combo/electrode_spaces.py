@@ -10,14 +10,14 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 
-from bids_mrfparc.dataset.anatomy import Anatomy, find_anatomy
+from bids_mrfparc.dataset.anatomy import Anatomy, find_anatomy, to_t1w
 from bids_mrfparc.dataset.index import Index
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.names import NIFTI, File
 from bids_mrfparc.spaces.mesh import MNI305_TO_MNI152
 from bids_mrfparc.spaces.templates import find_mapping
 from bids_mrfparc.spaces.tissue import template_tissue
-from bids_mrfparc.spaces.transforms import pull_back
+from bids_mrfparc.spaces.transforms import linear_matrix, pull_back
 
 from .electrodes import ON_A_SCAN, Electrodes
 
@@ -86,8 +86,11 @@ def _on_t1w(electrodes: Electrodes, index: Index, anatomy: Anatomy, space: str) 
         raise _no_transform(electrodes, space, f"IntendedFor with one scan, or {looked_for}")
     if scan.path == anatomy.t1w.path:
         return points
-    looked_for += f", since {scan.path.name} is not known to line up with the preprocessed T1w"
-    raise _no_transform(electrodes, space, looked_for)
+    transforms = to_t1w(index, anatomy, scan)
+    if transforms is None:
+        looked_for += f", since {scan.path.name} is not known to line up with the preprocessed T1w"
+        raise _no_transform(electrodes, space, looked_for)
+    return apply_affine(linear_matrix([file.path for file in transforms]), points)
 
 
 def _own_transform(electrodes: Electrodes, index: Index, anatomy: Anatomy) -> File | None:

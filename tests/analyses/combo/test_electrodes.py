@@ -88,6 +88,28 @@ def test_electrodes_on_the_preprocessed_t1w_move_to_the_template(motor, on_t1w):
     assert f"from-{SPACE}_to-T1w" in motor.plan().faults[0]
 
 
+@pytest.mark.parametrize(
+    ("system", "prefix"), [("ScanRAS", ""), ("ScanRAS", None), ("ACPC", "bids::"), ("ACPC", "/")]
+)
+def test_electrodes_on_the_only_t1w_move_to_the_template(motor, on_t1w, system, prefix):
+    scan = add_scan(motor, "sub-01_T1w", motor.root)
+    intended = {} if prefix is None else {"IntendedFor": prefix + scan}
+    add_electrodes(motor, on_t1w, system, **intended)
+    np.testing.assert_allclose(placed(motor), POINTS[:3], atol=1e-3)
+
+
+def test_electrodes_on_one_of_several_t1ws_follow_its_own_transform(motor, on_t1w):
+    add_scan(motor, "sub-01_run-1_T1w", motor.root)
+    second = add_scan(motor, "sub-01_run-2_T1w", motor.root)
+    add_transform(motor, "sub-01_run-1_from-orig_to-T1w_mode-image_xfm.txt")
+    name = "sub-01_run-2_from-orig_to-T1w_mode-image_xfm.txt"
+    to_second = add_transform(motor, name, matrix=TILT, translation=(12, 0, 3))
+    add_electrodes(motor, to_second(on_t1w), "ScanRAS", IntendedFor=[second])
+    np.testing.assert_allclose(placed(motor), POINTS[:3], atol=1e-3)
+    add_electrodes(motor, to_second(on_t1w), "ScanRAS")
+    assert "IntendedFor with one scan" in motor.plan().faults[0]
+
+
 @pytest.mark.parametrize("name", ["sub-01_ses-implant_T1w", "sub-01_ses-implant_ct"])
 def test_electrodes_on_a_scan_that_was_not_preprocessed_need_a_transform(motor, on_t1w, name):
     add_scan(motor, "sub-01_T1w", motor.root)
@@ -100,6 +122,12 @@ def test_electrodes_on_a_scan_that_was_not_preprocessed_need_a_transform(motor, 
     to_t1w = add_transform(motor, name, matrix=TILT, translation=(12, 0, 3))
     expected = to_t1w(on_t1w) + POINTS - on_t1w
     np.testing.assert_allclose(placed(motor), expected[:3], atol=1e-3)
+
+
+def test_acpc_is_not_taken_for_a_t1w_whose_origin_lies_elsewhere(motor, on_t1w):
+    add_scan(motor, "sub-01_T1w", motor.root)
+    add_electrodes(motor, POINTS, "ACPC")
+    assert "origin is not the anterior commissure" in motor.plan().faults[0]
 
 
 @pytest.mark.parametrize("system", ["MNI152NLin2009bSym", "MNI152Lin", "MNIColin27", "IXI549Space"])
