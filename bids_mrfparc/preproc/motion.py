@@ -15,14 +15,10 @@ from bids_mrfparc.spaces.registration import RegistrationError, centre_of_mass
 
 from .methods.motion import remove_zigzag, to_matrices, to_parameters
 from .methods.slice_timing import align_slices
-from .realign import estimate_motion, realigned
+from .realign import Tracker, realigned
 
-_SCANS = (
-    "bold",
-    "label",
-    "control",
-    "m0scan",
-)  # The other kinds of ASL volume do not look like a head.
+# The other kinds of ASL volume do not look like a head.
+_SCANS = ("bold", "label", "control", "m0scan")
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ def read_volumes(run: RawRun) -> Iterator[np.ndarray]:
 
 
 def timed_volumes(run: RawRun, n_dummy: int) -> Iterator[np.ndarray]:
-    """The volumes after slice-timing correction. The bright first ones stay out of it, or they would ring."""
+    """The volumes after slice-timing correction. The bright first ones would ring, and skip it."""
     if not run.slice_times:
         yield from read_volumes(run)
         return
@@ -65,7 +61,7 @@ def timed_volumes(run: RawRun, n_dummy: int) -> Iterator[np.ndarray]:
 
 
 def survey_run(run: RawRun) -> Survey:
-    """Choose as the reference a steady volume in which the head lay still. Label and control each get their own."""
+    """Choose a steady volume in which the head lay still. Label and control each get their own."""
     kinds = np.array(run.volume_types or ["bold"] * run.image.n_volumes)
     means, changes = np.zeros(len(kinds)), np.full(len(kinds), np.inf)
     previous: dict[str, np.ndarray] = {}
@@ -97,19 +93,20 @@ def survey_run(run: RawRun) -> Survey:
 
 def track_motion(run: RawRun, survey: Survey, first: int, last: int, seed: int) -> np.ndarray:
     """The matrices of the volumes from `first` up to `last`."""
-    main = survey.references.get("control") or survey.references["bold"]
+    trackers = {kind: Tracker(volume) for kind, volume in survey.references.items()}
+    main = trackers.get("control") or trackers["bold"]
     matrices = np.tile(np.eye(4), (last - first, 1, 1))
     for t, volume in enumerate(islice(read_volumes(run), first, last), first):
-        if survey.kinds[t] in _SCANS:
-            try:
-                matrices[t - first] = estimate_motion(
-                    survey.references.get(survey.kinds[t], main), volume, seed
-                )
-            except RegistrationError:
-                cause = f"volume {t + 1} of a run could not be aligned with the others."
-                raise refusal(
-                    cause, "Check it in a viewer, and export the run again.", run=run.file
-                ) from None
+        kind = survey.kinds[t]
+        if kind not in _SCANS:
+            continue
+        same_contrast = kind in trackers and t >= survey.n_dummy
+        try:
+            matrices[t - first] = trackers.get(kind, main).locate(volume, seed, same_contrast)
+        except RegistrationError:
+            cause = f"volume {t + 1} of a run could not be aligned with the others."
+            fix = "Check it in a viewer, and export the run again."
+            raise refusal(cause, fix, run=run.file) from None
     return matrices
 
 

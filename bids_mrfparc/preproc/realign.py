@@ -1,6 +1,7 @@
-"""Head motion: estimates it against one volume of a run, and undoes it on the way to another grid."""
+"""Head motion: estimates it against one volume of a run, and undoes it on another grid."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -9,25 +10,43 @@ from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.registration import Pair, Stage, register_linear
 from bids_mrfparc.spaces.resampling import crop, linear_map, sample
 
+from .methods.least_squares import Realigner
+
 _SAMPLES = 25_000
 _MARGIN_MM = 9
 
 
-def estimate_motion(reference: Volume, volume: np.ndarray, seed: int) -> np.ndarray:
-    """The rigid matrix from the reference's points to where they lie in a volume on the same grid."""
-    # ITK refuses a sheared grid, so it gets the voxels on square axes.
-    square = np.diag([*reference.grid.zooms, 1])
-    to_world = reference.grid.affine @ np.linalg.inv(square)
-    head = ndimage.binary_dilation(reference.data > reference.data.mean(), iterations=2)
-    # What moves into the outermost voxels comes from beyond the field of view.
-    head &= np.pad(np.ones(np.subtract(head.shape, 2), bool), 1)
-    fixed, moving, mask = (
-        crop(Volume.of(data, square), head, _MARGIN_MM) for data in (reference.data, volume, head)
-    )
-    metric = f"Mattes[{{}},1,32,Regular,{min(1.0, _SAMPLES / mask.data.size):.3f}]"
-    stage = Stage("Rigid[0.1]", metric, "30x20", (6, 3), (3, 2), 1e-4)
-    pair = Pair(fixed, moving, mask.data)
-    return to_world @ register_linear(pair, [stage], np.eye(4), seed) @ np.linalg.inv(to_world)
+class Tracker:
+    """Finds where the head lies in other volumes on the grid of a reference."""
+
+    def __init__(self, reference: Volume) -> None:
+        self.reference = reference
+        # Both methods get the voxels on square axes, since ITK refuses a sheared grid.
+        self.square = np.diag([*reference.grid.zooms, 1])
+        head = ndimage.binary_dilation(reference.data > reference.data.mean(), iterations=2)
+        # What moves into the outermost voxels comes from beyond the field of view.
+        self.head = head & np.pad(np.ones(np.subtract(head.shape, 2), bool), 1)
+
+    def locate(self, volume: np.ndarray, seed: int, same_contrast: bool = True) -> np.ndarray:
+        """The rigid 4 × 4 matrix from the reference's points to where they lie in the volume."""
+        matrix = self._least_squares.fit(volume) if same_contrast else None
+        if matrix is None:
+            matrix = self._by_mutual_information(volume, seed)
+        to_world = self.reference.grid.affine @ np.linalg.inv(self.square)
+        return to_world @ matrix @ np.linalg.inv(to_world)
+
+    @cached_property
+    def _least_squares(self) -> Realigner:
+        return Realigner(self.reference.data, self.head, self.reference.grid.zooms)
+
+    def _by_mutual_information(self, volume: np.ndarray, seed: int) -> np.ndarray:
+        fixed, moving, mask = (
+            crop(Volume.of(data, self.square), self.head, _MARGIN_MM)
+            for data in (self.reference.data, volume, self.head)
+        )
+        metric = f"Mattes[{{}},1,32,Regular,{min(1.0, _SAMPLES / mask.data.size):.3f}]"
+        stage = Stage("Rigid[0.1]", metric, "30x20", (6, 3), (3, 2), 1e-4)
+        return register_linear(Pair(fixed, moving, mask.data), [stage], np.eye(4), seed)
 
 
 def realigned(

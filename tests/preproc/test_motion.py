@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -10,7 +7,7 @@ from bids_mrfparc.formats.images import open_image, stream_volumes
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.preproc.methods.motion import remove_zigzag, to_matrices, to_parameters
 from bids_mrfparc.preproc.motion import gather_motion, survey_run, track_motion
-from bids_mrfparc.preproc.realign import estimate_motion
+from bids_mrfparc.preproc.realign import Tracker
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import centre_of_mass
 from tests.raw_phantom import head, rigid, save, scan, shaken
@@ -24,16 +21,12 @@ def simulated():
     return scan(head("EPI"), rigid([40, -30, 60], [10, 0, 0]), mm=3.5)
 
 
-def real():
-    if "MRFPARC_TEST_DATA" not in os.environ:
-        pytest.skip("MRFPARC_TEST_DATA is not set")
-    image = open_image(
-        next(
-            Path(os.environ["MRFPARC_TEST_DATA"], "real", "sub-forrest", "func").glob(
-                "*_bold.nii.gz"
-            )
-        )
-    )
+@pytest.fixture(params=["simulated", "real"])
+def reference(request):
+    if request.param == "simulated":
+        return simulated()
+    folder = request.getfixturevalue("real_data") / "real" / "sub-forrest" / "func"
+    image = open_image(next(folder.glob("*_bold.nii.gz")))
     return Volume.of(next(stream_volumes(image)).astype(np.float32), image.affine)
 
 
@@ -42,24 +35,30 @@ def raw_run(folder, volumes, affine, types=()):
     return RawRun(File.parse(path), open_image(path), {}, volume_types=types)
 
 
-@pytest.mark.parametrize("source", [simulated, real])
-def test_known_motion_is_recovered_within_a_fifth_of_a_mm_and_degree(source):
-    reference = source()
-    centre, truth = (
-        centre_of_mass(reference),
-        np.array([[0.4, -0.3, 0.5, 0.3, -0.4, 0.3], [-2, 3, 1.5, 3, -2, 2.5]]),
-    )
+@pytest.mark.parametrize("same_contrast", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_known_motion_is_recovered_within_a_fifth_of_a_mm_and_degree(reference, same_contrast):
+    truth = np.array([[0.4, -0.3, 0.5, 0.3, -0.4, 0.3], [-2, 3, 1.5, 3, -2, 2.5]])
+    centre, tracker = centre_of_mass(reference), Tracker(reference)
     found = [
-        estimate_motion(reference, shaken(reference, m), 0)
-        for m in to_matrices(truth * MM_AND_DEGREES, centre)
+        tracker.locate(shaken(reference, matrix), 0, same_contrast)
+        for matrix in to_matrices(truth * MM_AND_DEGREES, centre)
     ]
     assert np.abs(to_parameters(np.array(found), centre) / MM_AND_DEGREES - truth).max() < 0.2
 
 
+def test_a_jerk_is_found_in_spite_of_a_brighter_volume_and_a_spoilt_slice(reference):
+    truth, centre = np.array([[6, -8, 5, 8, -3, 5]]), centre_of_mass(reference)
+    volume = 1.2 * shaken(reference, to_matrices(truth * MM_AND_DEGREES, centre)[0])
+    volume[..., volume.shape[2] // 3] *= 0.3
+    found = to_parameters(Tracker(reference).locate(volume, 0)[None], centre)
+    assert np.abs(found / MM_AND_DEGREES - truth).max() < 0.3
+
+
+@pytest.mark.slow
 def test_a_seed_makes_a_registration_repeatable():
     reference = simulated()
-    volume = shaken(reference, rigid([1, 0, 0], [0, 0, 0]))
-    first, again, other = (estimate_motion(reference, volume, seed) for seed in (0, 0, 1))
+    volume, tracker = shaken(reference, rigid([1, 0, 0], [0, 0, 0])), Tracker(reference)
+    first, again, other = (tracker.locate(volume, seed, same_contrast=False) for seed in (0, 0, 1))
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 

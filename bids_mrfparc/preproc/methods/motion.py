@@ -22,7 +22,7 @@ def to_matrices(parameters: np.ndarray, centre: np.ndarray) -> np.ndarray:
 def remove_zigzag(parameters: np.ndarray, label: np.ndarray, control: np.ndarray) -> np.ndarray:
     """Take out the step between label and control volumes, which a head does not make (Wang 2012).
 
-    Each label is compared with the controls on both sides of it, so that a drift is not taken for a step.
+    Each label is compared with the controls on both sides of it, so that a drift is no step.
     """
     times, others = np.flatnonzero(label), np.flatnonzero(control)
     expected = np.column_stack(
