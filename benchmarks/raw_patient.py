@@ -1,4 +1,4 @@
-"""One real raw run from scanner to report: as it is, with no T1w, and with a changed T1w.
+"""One real raw run from scanner to report: as it is, with no T1w, and with a lesion.
 
 python benchmarks/raw_patient.py FOLDER [CASE...] keeps each case's dataset and report in FOLDER.
 """
@@ -16,8 +16,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from nibabel.affines import apply_affine
-from raw_heads import FORREST, LESION_MM, ball, brain_of, bright_scalp, displaced, painted, real_t1w
+from raw_heads import DATA
 from timing import verdict
 
 from bids_mrfparc.derivatives.files import write_image, write_json
@@ -25,9 +24,15 @@ from bids_mrfparc.derivatives.preproc import native_image
 from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import centre_of_mass
+from bids_mrfparc.spaces.resampling import moved
 from bids_mrfparc.spaces.transforms import pull_back
+from tests.raw_phantom import ball
+from tests.real_heads import TILT, cavity, read_head
 
-CASES = ("plain", "typical", "scalp", "displaced", "scalp+displaced", "alone")
+CASES = ("plain", "typical", "tilted", "alone")
+FORREST = DATA / "real" / "sub-forrest"
+# In the scanner's coordinates, under the left central sulcus.
+LESION_MM = np.array([-33.0, -8.0, 32.0])
 VISUAL = (1, 2)
 
 
@@ -36,18 +41,12 @@ def build(root, case):
     shutil.copytree(FORREST, root / FORREST.name, copy_function=shutil.copyfile)
     write_json(root / "dataset_description.json", {"Name": case, "BIDSVersion": "1.11.0"})
     anat, func = root / FORREST.name / "anat", root / FORREST.name / "func"
-    anat.chmod(0o755), func.chmod(0o755)
+    anat.chmod(0o755)
+    func.chmod(0o755)
     if case == "alone":
         (anat / "sub-forrest_T1w.nii.gz").unlink()
     if case in ("plain", "alone"):
         return None
-    t1w = real_t1w()
-    centre = LESION_MM
-    if "scalp" in case:
-        t1w = bright_scalp(t1w, brain_of(t1w))
-    if "displaced" in case:
-        t1w, matrix = displaced(t1w)
-        centre = apply_affine(matrix, centre)
     if case == "typical":  # 200 volumes, with slice times.
         path = next(func.glob("*_bold.nii.gz"))
         run = nib.load(path)
@@ -57,12 +56,14 @@ def build(root, case):
         )
         sidecar = {"RepetitionTime": 2.0, "SliceTiming": (np.arange(35) * 2 / 35).tolist()}
         write_json(path.with_name(path.name.replace(".nii.gz", ".json")), sidecar)
-    lesion = ball(t1w.grid, centre, 15)
-    write_image(anat / "sub-forrest_T1w.nii.gz", native_image(t1w.grid, painted(t1w, lesion).data))
-    write_image(
-        anat / "sub-forrest_label-lesion_roi.nii.gz",
-        native_image(t1w.grid, lesion.astype(np.uint8)),
-    )
+    t1w = read_head(DATA, "forrest")
+    lesion = Volume(ball(t1w.grid, LESION_MM, 15), t1w.grid)
+    t1w = cavity(t1w, ball(t1w.grid, LESION_MM, 30), lesion.data, brightness=0.2)
+    if case == "tilted":
+        t1w, lesion = moved(t1w, TILT), moved(lesion, TILT)
+    write_image(anat / "sub-forrest_T1w.nii.gz", native_image(t1w.grid, t1w.data))
+    mask = native_image(lesion.grid, lesion.data.astype(np.uint8))
+    write_image(anat / "sub-forrest_label-lesion_roi.nii.gz", mask)
     return LESION_MM
 
 
@@ -144,11 +145,7 @@ if __name__ == "__main__":
         lesion_mm = build(bids, case)
         # The task is no motor task, so it has a seed only if its networks are named.
         seed = ["--task-networks", "face=1,2"]
-        wall, cpu, memory = run(
-            bids, out, "participant", "--nprocs", "2", *seed * (lesion_mm is not None)
-        )
+        wall, cpu, memory = run(bids, out, "participant", "--nprocs", "2", *seed)
         verdict(f"minutes ({cpu / 60:.1f} of CPU)", wall / 60, high=10)
         verdict("memory of all processes, GB", memory, high=4)
-        if lesion_mm is None:
-            print(f"second run: {run(bids, out, 'participant', *seed)[1]:.0f} s of CPU")
         check(folder, case, lesion_mm)

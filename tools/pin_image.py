@@ -1,4 +1,4 @@
-"""Write requirements-image.txt: the installed versions of what the package and its extra `raw` need.
+"""Write requirements-image.txt: the installed versions of what the package needs, with `raw`.
 
 pip install '.[raw]' && python tools/pin_image.py
 """

@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_mrfparc.derivatives.bundle import Bundle
 from bids_mrfparc.derivatives.preproc import Product, native_image, producing
-from bids_mrfparc.formats.images import open_volume
+from bids_mrfparc.formats.images import open_image
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.notes import Note
 from bids_mrfparc.settings import LesionOptions
@@ -20,7 +20,7 @@ from bids_mrfparc.spaces.transforms import PointMap
 from .checks import Check, judge_warp, make_check, on_picture_grid, registering
 from .head import Head, classify_tissue, working_mm
 from .lesion import NativeLesion, native_mask
-from .normalise import ANATOMICAL, FUNCTIONAL, Target, Warp, measure_warp, normalise
+from .normalise import Target, Warp, measure_warp, normalise
 from .plan import AnatomyJob, Placed
 from .records import warnings_entry, write_checks, write_warp
 from .scans import stripping
@@ -53,12 +53,12 @@ def normalise_scan(
     options: LesionOptions,
     seed: int,
 ) -> Normalised:
-    """A lesion is left out of the cost on the side that knows it: the scan's, or the template's."""
+    """A lesion mask may be on the scan (in `head`), or in the template."""
     brain = template.brain()
     target = Target.of(brain)
     target = replace(target, lesion=lesion_on(in_template, target.image.grid, options))
     with registering(file, template.space):
-        warp = normalise(head, target, ANATOMICAL if file.suffix == "T1w" else FUNCTIONAL, seed)
+        warp = normalise(head, target, seed, is_t1w=file.suffix == "T1w")
     to_scan = warp.to_scan()
     fit = judge_warp(measure_warp(head, target, to_scan), file, template.space)
     _warn_of_cavities(head, target, to_scan, file)
@@ -86,7 +86,7 @@ def _warn_of_cavities(head: Head, target: Target, to_scan: PointMap, file: File)
 
 def lesion_on(placed: Placed | None, grid: Grid, options: LesionOptions) -> np.ndarray:
     """On a grid in the template. The analyses widen it if they are asked to."""
-    image = open_volume(placed.path) if placed else None
+    image = open_image(placed.path) if placed else None
     transforms = list(placed.transforms) if placed else []
     return mask_lesion(image, transforms, grid, replace(options, dilate=0))
 

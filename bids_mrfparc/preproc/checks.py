@@ -18,6 +18,7 @@ from bids_mrfparc.spaces.registration import RegistrationError
 from bids_mrfparc.spaces.resampling import resample
 from bids_mrfparc.spaces.transforms import PointMap
 
+from .normalise import WarpFit
 from .template import standard_grid
 
 log = logging.getLogger(__name__)
@@ -35,10 +36,11 @@ class Limits:
     good: float
 
 
-ANATOMICAL_WARP = Limits(0.5, 0.6)
+ANATOMICAL_WARP = Limits(0.5, 0.6)  # in the core
 FUNCTIONAL_WARP = Limits(0.3, 0.4)
-RIGID = Limits(0.15, 0.25)
-LEAST_RIM_CORRELATION = 0.4
+FUNCTIONAL_RIGID = Limits(0.15, 0.25)
+ANATOMICAL_RIGID = Limits(0.4, 0.5)
+LEAST_RIM_CORRELATION = 0.25
 
 
 @dataclass(frozen=True)
@@ -50,26 +52,33 @@ class Check:
     arrays: dict[str, np.ndarray]  # image, brain, white and lesion, on the picture's grid
 
 
-def judge_warp(measures: tuple[float, float], scan: File, space: str) -> dict[str, float]:
-    agreement, rim = measures
-    if scan.suffix != "T1w":  # The correlation needs the template's own contrast.
-        return _judge(agreement, FUNCTIONAL_WARP, scan, space)
-    fit = _judge(agreement, ANATOMICAL_WARP, scan, space)
-    if not rim >= LEAST_RIM_CORRELATION:
+def judge_warp(fit: WarpFit, scan: File, space: str) -> dict[str, float]:
+    """Refuse a failed warp. Returns the sidecar's `RegistrationFit`."""
+    if scan.suffix != "T1w":  # An EPI image has few deep edges, and not the template's contrast.
+        _judge(fit.whole, FUNCTIONAL_WARP, scan, space)
+        return {"EdgeAgreement": round(fit.whole, 3)}
+    _judge(fit.core, ANATOMICAL_WARP, scan, space)
+    if not fit.rim >= LEAST_RIM_CORRELATION:
         why = (
-            f"the brain's outer 10 mm correlate with the template's by {rim:.2f}, under "
+            f"the brain's outer 10 mm correlate with the template's by {fit.rim:.2f}, under "
             f"{LEAST_RIM_CORRELATION}, as when skull or scalp lies inside the template's brain"
         )
         raise _failure(scan, space, why)
-    return fit | {"RimCorrelation": round(rim, 3)}
+    return {
+        "EdgeAgreement": round(fit.whole, 3),
+        "CoreAgreement": round(fit.core, 3),
+        "RimCorrelation": round(fit.rim, 3),
+    }
 
 
 def judge_rigid(rigid: Rigid, scan: File) -> dict[str, float]:
+    """Refuse a failed registration to the T1w. Returns the sidecar's `RegistrationFit`."""
     if rigid.rival > rigid.agreement:
-        raise _failure(
-            scan, "the T1w", f"the edges agree better {PROBE_MM} mm away from where it ended"
-        )
-    return _judge(rigid.agreement, RIGID, scan, "the T1w")
+        why = f"the edges agree better {PROBE_MM} mm away from where it ended"
+        raise _failure(scan, "the T1w", why)
+    limits = FUNCTIONAL_RIGID if scan.suffix in ("bold", "asl") else ANATOMICAL_RIGID
+    _judge(rigid.agreement, limits, scan, "the T1w")
+    return {"EdgeAgreement": round(rigid.agreement, 3)}
 
 
 @contextmanager
@@ -119,7 +128,7 @@ def stored(checks: list[Check]) -> tuple[list[dict[str, Any]], dict[str, np.ndar
     }
 
 
-def _judge(agreement: float, limits: Limits, scan: File, target: str) -> dict[str, float]:
+def _judge(agreement: float, limits: Limits, scan: File, target: str) -> None:
     if not agreement >= limits.least:
         raise _failure(
             scan, target, f"the edges agree by {agreement:.2f}, and {limits.least} is needed"
@@ -132,7 +141,6 @@ def _judge(agreement: float, limits: Limits, scan: File, target: str) -> dict[st
             target,
             agreement,
         )
-    return {"EdgeAgreement": round(agreement, 3)}
 
 
 def _failure(scan: File, target: str, why: str) -> InputError:

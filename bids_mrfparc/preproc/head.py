@@ -13,6 +13,8 @@ from scipy import ndimage
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.resampling import box_grid, crop, resample
 
+from .methods.shading import estimate_shading
+
 TISSUES = ("CSF", "GM", "WM")  # from dark to bright on a T1w
 _FINEST_MM = 2.0
 _HEAD_HEIGHT_MM = 170  # Less would cut the cerebellum of a large or tilted head.
@@ -69,23 +71,16 @@ def flatten(head: Volume) -> Volume:
     return Volume(head.data / bias_field(head, foreground(head.data)), head.grid)
 
 
-def bias_field(image: Volume, mask: np.ndarray) -> np.ndarray:
-    """N4 (Tustison 2010), scaled to a median of 1 in the mask."""
-    import ants
-
+def bias_field(image: Volume, mask: np.ndarray, with_n4: bool = True) -> np.ndarray:
+    """A polynomial, refined by N4 (Tustison 2010). Its median in the mask is 1."""
     mask = mask & (image.data > 0)
     # ANTs would shrink the image itself, but then evaluates its splines slowly at every voxel.
     step = max(1, int(_BIAS_MM / image.grid.zooms[0]))
     every = (slice(None, None, step),) * 3
     sparse = Volume.of(image.data[every], image.grid.affine @ np.diag([step, step, step, 1]))
-    field = ants.n4_bias_field_correction(
-        _as_ants(sparse.data, sparse),
-        _as_ants(mask[every], sparse),
-        shrink_factor=1,
-        convergence={"iters": [30, 30, 20], "tol": 1e-6},
-        spline_param=_SPLINE_MM,
-        return_bias_field=True,
-    ).numpy()
+    field = estimate_shading(sparse.data, mask[every])
+    if with_n4:
+        field *= _n4(Volume(sparse.data / field, sparse.grid), mask[every])
     field = resample(Volume(field, sparse.grid), image.grid, outside=None).data
     return field / np.median(field[mask])
 
@@ -115,6 +110,19 @@ def foreground(data: np.ndarray) -> np.ndarray:
     parts = ndimage.label(bright)[0]
     sizes = np.bincount(parts.ravel())
     return bright & (sizes >= 0.05 * sizes[1:].max(initial=0))[parts]
+
+
+def _n4(image: Volume, mask: np.ndarray) -> np.ndarray:
+    import ants
+
+    return ants.n4_bias_field_correction(
+        _as_ants(image.data, image),
+        _as_ants(mask, image),
+        shrink_factor=1,
+        convergence={"iters": [30, 30, 20], "tol": 1e-6},
+        spline_param=_SPLINE_MM,
+        return_bias_field=True,
+    ).numpy()
 
 
 @contextmanager

@@ -1,27 +1,26 @@
-"""Registers a brain to the template: a search over tilts, then affine, then SyN (Avants 2008)."""
+"""Registers a brain to the template: a search over nods, then affine, then SyN (Avants 2008)."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from nibabel.affines import from_matvec
-from scipy.spatial.transform import Rotation
 
 from bids_mrfparc.methods.alignment import correlation, edge_agreement
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import (
     Pair,
+    RegistrationError,
     Stage,
-    centre_of_mass,
+    nodded_starts,
     register_linear,
     register_warp,
-    shift_between,
 )
 from bids_mrfparc.spaces.resampling import (
     crop,
     grid_around,
     linear_map,
+    moved,
     narrow,
     resample,
     resample_mask,
@@ -38,14 +37,13 @@ _HEAD_MARGIN_MM = 20
 # Drawn outlines are tight, and the tissue beside a lesion is seldom normal.
 _LESION_MARGIN_MM = 4
 _RIM_MM = 10
-_NODS_DEGREES = (0, -30, 30)
 
 _INFORMATION = "Mattes[{},1,32,Regular,0.5]"
 _SEARCH = Stage("Similarity[0.2]", _INFORMATION, "100", (9,), (4,), 1e-5)
 _AFFINE = Stage("Affine[0.1]", _INFORMATION, "100", (6,), (2,), 1e-5)
-ANATOMICAL = Stage("SyN[0.4,2,0]", "CC[{},1,1]", "12x4", (6, 3), (2, 0), 1e-7)
+_ANATOMICAL = Stage("SyN[0.4,2,0]", "CC[{},1,1]", "12x4", (6, 3), (2, 0), 1e-7)
 # An EPI image has another contrast than the template, and too little anatomy to steer a fine warp.
-FUNCTIONAL = Stage("SyN[0.1,3,1]", "Mattes[{},1,32]", "30x20", (9, 6), (4, 2), 1e-7)
+_FUNCTIONAL = Stage("SyN[0.1,3,1]", "Mattes[{},1,32]", "30x20", (9, 6), (4, 2), 1e-7)
 
 
 @dataclass(frozen=True)
@@ -60,6 +58,15 @@ class Warp:
 
     def to_template(self) -> PointMap:
         return _point_map(self.inverse)
+
+
+@dataclass(frozen=True)
+class WarpFit:
+    """How well a head lies on the template's brain."""
+
+    whole: float  # the edge agreement
+    core: float  # the same under the outer 10 mm, since SyN can fit any outline to any other
+    rim: float  # the correlation in the outer 10 mm, which scalp taken for brain lowers
 
 
 @dataclass(frozen=True)
@@ -80,33 +87,33 @@ class Target:
 def find_pose(head: Head, target: Target) -> np.ndarray:
     """The 4 × 4 affine from the template's points to the head's, from a search over nods."""
     pair = _pair(head, target)
-    centre = from_matvec(np.eye(3), centre_of_mass(pair.fixed))
-    onto = shift_between(pair.fixed, pair.moving) @ centre
-    found = []
-    for angle in _NODS_DEGREES:
-        nod = from_matvec(Rotation.from_euler("x", angle, degrees=True).as_matrix())
-        found.append(register_linear(pair, [_SEARCH], onto @ nod @ np.linalg.inv(centre), 0))
-    best = max(found, key=lambda matrix: measure_warp(head, target, linear_map(matrix))[0])
+    starts = nodded_starts(pair.fixed, pair.moving)
+    found = [register_linear(pair, [_SEARCH], start, 0) for start in starts]
+    best = max(found, key=lambda matrix: measure_warp(head, target, linear_map(matrix)).whole)
     return register_linear(pair, [_AFFINE], best, 0)
 
 
-def normalise(head: Head, target: Target, warp: Stage, seed: int) -> Warp:
-    """What lies beyond the scan's view, or near either lesion, is left out of the cost."""
-    return Warp(*register_warp(_pair(head, target), [_AFFINE, warp], head.pose, seed))
+def normalise(head: Head, target: Target, seed: int, is_t1w: bool = True) -> Warp:
+    """Nothing beyond the scan's view, or near a lesion on either side, steers the warp."""
+    pair = _pair(head, target)
+    affine = register_linear(pair, [_AFFINE], head.pose, seed)
+    if is_t1w:
+        return Warp(*register_warp(_filled(pair, affine), [_ANATOMICAL], affine, seed))
+    return Warp(*register_warp(pair, [_FUNCTIONAL], affine, seed))
 
 
-def measure_warp(head: Head, target: Target, to_scan: PointMap) -> tuple[float, float]:
-    """The edge agreement in the template's brain, and the correlation in its outer 10 mm.
-
-    Both look at the whole head, so skull and scalp that were taken for brain lower them.
-    """
+def measure_warp(head: Head, target: Target, to_scan: PointMap) -> WarpFit:
+    """Looks at the head with its skull, and leaves out its lesions."""
     own, grid = head.image.grid, target.image.grid
     image = resample(head.image, grid, to_scan).data
     usable = resample_mask(Volume(narrow(_usable(head), own, 4), own), grid, to_scan)
     mask = target.brain & usable & ~target.lesion
-    rim = mask & ~narrow(target.brain, grid, _RIM_MM)
-    agreement = edge_agreement(image, target.image.data, mask, grid.zooms)
-    return agreement, correlation(image, target.image.data, rim)
+    core, template = narrow(target.brain, grid, _RIM_MM), target.image.data
+    return WarpFit(
+        whole=edge_agreement(image, template, mask, grid.zooms),
+        core=edge_agreement(image, template, mask & core, grid.zooms),
+        rim=correlation(image, template, mask & ~core),
+    )
 
 
 def _pair(head: Head, target: Target) -> Pair:
@@ -116,6 +123,23 @@ def _pair(head: Head, target: Target) -> Pair:
     )
     healthy = ~widen(target.lesion, target.image.grid, _LESION_MARGIN_MM)
     return Pair(target.image, moving, healthy, counts.data)
+
+
+def _filled(pair: Pair, affine: np.ndarray) -> Pair:
+    """The pair with no masks: what they hid of the head is replaced by the template.
+
+    With a mask, SyN by cross-correlation fits the whole brain worse, also far from the mask.
+    """
+    assert pair.fixed_mask is not None and pair.moving_mask is not None
+    own, grid = pair.moving.data, pair.moving.grid
+    template = resample(moved(pair.fixed, affine), grid).data
+    hidden = resample_mask(moved(Volume(~pair.fixed_mask, pair.fixed.grid), affine), grid)
+    hidden |= ~pair.moving_mask
+    both = ~hidden & (own > 0) & (template > 0)
+    if not both.any():
+        raise RegistrationError("no healthy brain is left to register")
+    template *= np.median(own[both]) / np.median(template[both])
+    return Pair(pair.fixed, Volume(np.where(hidden, template, own), grid))
 
 
 def _usable(head: Head) -> np.ndarray:

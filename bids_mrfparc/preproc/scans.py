@@ -55,9 +55,13 @@ def fit_to_t1w(scan: File, t1w: File, seed: int) -> tuple[np.ndarray, Volume, di
     with stripping(t1w):
         fixed = rough_brain(read_scan(t1w))
     whole = read_scan(scan)
-    moving = flatten(find_head(whole, scan))
+    try:
+        head = rough_brain(whole)
+        moving, brain = head.image, head.brain
+    except StrippingError:  # A thin slab, which is placed by its header.
+        moving, brain = flatten(find_head(whole, scan)), None
     with registering(scan, "the T1w"):
-        rigid = coregister(fixed.image, fixed.brain, moving, whole.grid, seed)
+        rigid = coregister(fixed.image, fixed.brain, moving, whole.grid, seed, brain)
     return np.linalg.inv(rigid.matrix), moving, judge_rigid(rigid, scan)
 
 

@@ -58,11 +58,8 @@ def register_through_t1w(
     with registering(run.file, "the T1w"):
         rigid = coregister(t1w, brain, mean, motion.mean.grid, seed)
     fit = judge_rigid(rigid, run.file)
-    to_t1w, to_run, grid = (
-        pull_back([reference.warp.path]),
-        linear_map(rigid.matrix),
-        _output_grid(run),
-    )
+    to_t1w, to_run = pull_back([reference.warp.path]), linear_map(rigid.matrix)
+    grid = _output_grid(run)
     check = make_check(
         f"The mean of {run.file.path.name}, with the T1w's outlines",
         fit,
@@ -107,10 +104,8 @@ def write_run(
     lesion = lesion_on(placed, grid, options)
     in_view = within(motion.mean.grid, registration.points).reshape(grid.shape)
     mean = sample(motion.mean, registration.points).reshape(grid.shape)
-    mask = in_view & (
-        lesion
-        | (registration.brain & (mean > _DROPOUT * np.median(mean[registration.brain & in_view])))
-    )
+    has_signal = mean > _DROPOUT * np.median(mean[registration.brain & in_view])
+    mask = in_view & (lesion | (registration.brain & has_signal))
     nodes = np.flatnonzero(widen(registration.brain | lesion, grid, _BEYOND_BRAIN_MM) & in_view)
     healthy, tissue = (mask & ~lesion).flat[nodes], tissue_classes(grid).flat[nodes]
     regions = {
@@ -184,21 +179,16 @@ def write_run(
 
 
 def _output_grid(run: RawRun) -> Grid:
-    return standard_grid(
-        2 if Grid.of(run.image.shape, run.image.affine).voxel_ml < 2.5**3 / 1000 else 3
-    )
+    is_fine = Grid.of(run.image.shape, run.image.affine).voxel_ml < 2.5**3 / 1000
+    return standard_grid(2 if is_fine else 3)
 
 
 def _seconds_per_volume(run: RawRun) -> float:
     given = run.metadata.get("RepetitionTimePreparation") if run.volume_types else None
-    numbers = [
-        value
-        for value in (given if isinstance(given, list) else [given])
-        if isinstance(value, int | float)
-    ]
-    return (
-        float(np.median(numbers)) if numbers else run.metadata.get("RepetitionTime", run.image.tr)
-    )
+    values = given if isinstance(given, list) else [given]
+    if numbers := [value for value in values if isinstance(value, int | float)]:
+        return float(np.median(numbers))
+    return run.metadata.get("RepetitionTime", run.image.tr)
 
 
 def _motion_columns(motion: Motion) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
 from scipy import linalg, ndimage
 
 from bids_mrfparc.spaces.grid import Volume
@@ -13,7 +13,7 @@ from bids_mrfparc.spaces.registration import centre_of_mass
 from bids_mrfparc.spaces.resampling import grid_around, moved, resample, resample_mask, seen
 
 from .deepbet import FIELD_MM, outline_brain
-from .head import Head, bias_field, foreground, whole_scan
+from .head import Head, bias_field, foreground, whole_scan, working_mm
 from .methods.cavities import find_cavities
 from .normalise import Target, find_pose
 from .template import NILEARN_SPACE, find_template
@@ -21,9 +21,11 @@ from .template import NILEARN_SPACE, find_template
 _MARGIN_MM = 30
 _ABOVE_HEAD_MM = 10
 _BRAIN_ML = 400, 2600
-# Shares of white matter's brightness on a T1w.
-_FLUID, _FILLING = 0.45, 0.85
-_WHITE_PERCENTILE = 80
+_WHITE_PERCENTILE = 85
+# Times white matter's brightness on a T1w.
+_FILLING, _BRIGHTEST = 0.85, 1.15
+# The network expects some neck under the brain.
+_BELOW_BRAIN_MM = np.array([0, 0, -20])
 
 
 class StrippingError(ValueError):
@@ -31,59 +33,63 @@ class StrippingError(ValueError):
 
 
 def rough_brain(scan: Volume, lesion: Volume | None = None) -> Head:
-    """A first outline, which serves a rigid registration. The scan may have any contrast."""
+    """A first outline and bias field, which serve a rigid registration. Any contrast will do."""
     whole = whole_scan(scan)
     outline = outline_brain(whole, _field_centre(whole))
-    _check_size(outline)
-    grid = grid_around(outline, float(whole.grid.zooms[0]), _MARGIN_MM)
-    image = np.maximum(resample(scan, grid).data, 0)
-    in_lesion = overlap(lesion, grid) if lesion else np.zeros(grid.shape, bool)
-    brain = resample_mask(outline, grid) & seen(scan.grid, grid)
-    bias = bias_field(Volume(image, grid), brain & ~in_lesion)
-    return Head(
-        Volume(image / bias, grid),
-        bias,
-        brain,
-        scan.grid,
-        in_lesion,
-        np.zeros_like(brain),
-        np.eye(4),
-    )
+    grid = grid_around(_checked(outline), working_mm(scan.grid), _MARGIN_MM)
+    image = Volume(np.maximum(resample(scan, grid).data, 0), grid)
+    none = np.zeros(grid.shape, bool)
+    in_lesion = overlap(lesion, grid) if lesion else none
+    brain = _checked(Volume(resample_mask(outline, grid) & seen(scan.grid, grid), grid)).data
+    bias = bias_field(image, brain & ~in_lesion, with_n4=False)
+    return Head(Volume(image.data / bias, grid), bias, brain, scan.grid, in_lesion, none, np.eye(4))
 
 
 def extract_brain(scan: Volume, lesion: Volume | None, is_t1w: bool = True) -> Head:
-    """The network knows upright, evenly lit, healthy heads. So its first outline serves to make
-    the head look like one, and then it draws a second."""
-    head = rough_brain(scan, lesion)
-    grid, mm = head.image.grid, float(head.image.grid.zooms[0])
-    white = np.percentile(head.image.data[head.brain & ~head.lesion], _WHITE_PERCENTILE)
-    tissue = head.lesion | (head.brain & (head.image.data > _FLUID * white))
-    if is_t1w:
-        head = replace(head, cavities=find_cavities(head.brain, tissue, mm))
-    target = _standard_brain()
-    pose = find_pose(head, target)
-    if is_t1w:
-        expected = resample_mask(moved(Volume(target.brain, target.image.grid), pose), grid)
-        expected = (expected & seen(scan.grid, grid)) | head.brain
-        head = replace(head, cavities=head.cavities | find_cavities(expected, tissue, mm))
+    """The brain of a T1w or a mean EPI image. It holds the whole `lesion`, a mask on any grid.
 
-    turn = np.eye(4)
-    turn[:3, :3] = linalg.polar(pose[:3, :3])[0]
-    healed = Volume(np.where(head.abnormal, _FILLING * white, head.image.data), grid)
-    centre = apply_affine(turn.T, centre_of_mass(Volume(head.brain, grid))) - [0, 0, 20]
-    outline = moved(outline_brain(moved(healed, turn.T), centre), turn)
-    brain = ndimage.binary_fill_holes(resample_mask(outline, grid) | head.abnormal) & seen(
-        scan.grid, grid
-    )
-    _check_size(Volume(brain, grid))
-    rest = bias_field(head.image, brain & ~head.abnormal)
-    return replace(
-        head,
-        image=Volume(head.image.data / rest, grid),
-        bias=head.bias * rest,
-        brain=brain,
-        pose=pose,
-    )
+    The network knows upright, evenly lit, healthy heads. So its first outline serves to make the
+    head look like one, and then it draws a second.
+    """
+    head, standard = rough_brain(scan, lesion), _standard_brain()
+    grid = head.image.grid
+    if is_t1w:
+        head = _with_cavities(head, head.brain)
+    head = replace(head, pose=find_pose(head, standard))
+    if is_t1w:
+        # The network's outline sinks into a cavity. The template's shows where it should run.
+        expected = moved(Volume(standard.brain, standard.image.grid), head.pose)
+        head = _with_cavities(head, resample_mask(expected, grid) | head.brain)
+
+    brain = ndimage.binary_fill_holes(_second_outline(head) | head.abnormal) & seen(scan.grid, grid)
+    _checked(Volume(brain, grid))
+    original = head.image.data * head.bias
+    bias = bias_field(Volume(original, grid), brain & ~head.abnormal)
+    head = replace(head, image=Volume(original / bias, grid), bias=bias, brain=brain)
+    if not is_t1w:
+        return head
+    # Fat, and whatever a contrast agent lights up, would outweigh the brain's own edges.
+    return replace(head, image=Volume(head.image.data.clip(0, _BRIGHTEST * _white(head)), grid))
+
+
+def _with_cavities(head: Head, outline: np.ndarray) -> Head:
+    image, grid = head.image.data, head.image.grid
+    fluid, middle = np.percentile(image[head.brain & ~head.lesion], [2, 50])
+    tissue = head.brain & (image > fluid + (middle - fluid) / 3)
+    found = find_cavities(outline & seen(head.view, grid), tissue | head.lesion, grid.zooms[0])
+    return replace(head, cavities=head.cavities | found)
+
+
+def _second_outline(head: Head) -> np.ndarray:
+    grid = head.image.grid
+    filled = Volume(np.where(head.abnormal, _FILLING * _white(head), head.image.data), grid)
+    turn = from_matvec(linalg.polar(head.pose[:3, :3])[0])
+    centre = apply_affine(turn.T, centre_of_mass(Volume(head.brain, grid))) + _BELOW_BRAIN_MM
+    return resample_mask(moved(outline_brain(moved(filled, turn.T), centre), turn), grid)
+
+
+def _white(head: Head) -> float:
+    return np.percentile(head.image.data[head.brain & ~head.abnormal], _WHITE_PERCENTILE)
 
 
 @cache
@@ -102,7 +108,8 @@ def _field_centre(whole: Volume) -> np.ndarray:
     return (low + high) / 2
 
 
-def _check_size(brain: Volume) -> None:
+def _checked(brain: Volume) -> Volume:
     size = brain.data.sum() * brain.grid.voxel_ml
     if not _BRAIN_ML[0] <= size <= _BRAIN_ML[1]:
         raise StrippingError(f"it found a brain of {size:.0f} ml")
+    return brain

@@ -13,6 +13,7 @@ from bids_mrfparc.spaces.resampling import box_grid
 from bids_mrfparc.spaces.templates import fetched
 
 NILEARN_SPACE = "MNI152NLin2009aSym"
+_NILEARN_FILE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 _CORNERS_MM = (-90, -126, -72), (90, 90, 108)
 
 
@@ -26,28 +27,25 @@ class Template:
         """The T1w, with 0 outside the brain."""
         t1w = Volume.read(open_volume(self.t1w))
         if self.mask is None:
-            return Volume(
-                t1w.data * ndimage.binary_fill_holes(t1w.data > 0.2 * t1w.data.max()), t1w.grid
-            )
-        return Volume(t1w.data * (Volume.read(open_volume(self.mask)).on(t1w.grid) > 0.5), t1w.grid)
+            inside = ndimage.binary_fill_holes(t1w.data > 0.2 * t1w.data.max())
+        else:
+            inside = Volume.read(open_volume(self.mask)).on(t1w.grid) > 0.5
+        return Volume(t1w.data * inside, t1w.grid)
 
 
 def find_template(wanted: str | None = None) -> Template:
-    """TemplateFlow's if it is on disk, in the `wanted` space or else the atlas's first. Otherwise nilearn's."""
-    for space in (
-        space for space in ([wanted] if wanted else SPACE_ORDER) if space.startswith("MNI")
-    ):
-        t1ws = [
-            path for path in fetched(space, "T1w", extension=".nii.gz") if "_desc-" not in path.name
-        ]
+    """TemplateFlow's if it is on disk, in the `wanted` space if one is given. Else nilearn's."""
+    for space in [wanted] if wanted else SPACE_ORDER:
+        if not space.startswith("MNI"):
+            continue
+        images = fetched(space, "T1w", extension=".nii.gz")
+        t1ws = [path for path in images if "_desc-" not in path.name]
         masks = fetched(space, "mask", desc="brain", extension=".nii.gz")
         if t1ws and masks:
             return Template(space, t1ws[0], masks[0])
-    bundled = (
-        files("nilearn") / "datasets" / "data" / "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
-    )
-    return Template(NILEARN_SPACE, Path(str(bundled)), None)
+    return Template(NILEARN_SPACE, Path(str(files("nilearn") / _NILEARN_FILE)), None)
 
 
 def standard_grid(mm: float) -> Grid:
+    """The usual MNI box, on cubic voxels of `mm`."""
     return box_grid(*_CORNERS_MM, mm)

@@ -1,5 +1,6 @@
 """Rigid registration of two scans of one head."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,45 +9,66 @@ from nibabel.affines import from_matvec
 from bids_mrfparc.methods.alignment import edge_agreement
 
 from .grid import Grid, Volume
-from .registration import Pair, RegistrationError, Stage, register_linear, shift_between
-from .resampling import linear_map, narrow, resample, seen, widen
+from .registration import Pair, RegistrationError, Stage, nodded_starts, register_linear
+from .resampling import crop, grid_around, moved, narrow, resample, resample_mask, seen, widen
 
 PROBE_MM = 6
 
-_COARSE = Stage("Rigid[0.2]", "Mattes[{},1,32,Regular,0.5]", "100x30", (8, 6), (4, 3), 1e-5)
+_MARGIN_MM = 12
+_SEARCH_MM = 4
+_COARSE = Stage("Rigid[0.2]", "Mattes[{},1,32,Regular,0.5]", "100", (8,), (4,), 1e-5)
 _FINE = Stage("Rigid[0.1]", "Mattes[{},1,32,Regular,0.25]", "50x30", (4, 2), (2, 0), 1e-4)
 
 
 @dataclass(frozen=True)
 class Rigid:
-    matrix: np.ndarray  # from the fixed image's points to the moving one's
-    agreement: float
+    """A rigid registration and its measures."""
+
+    matrix: np.ndarray  # 4 × 4, from the fixed image's points to the moving one's
+    agreement: float  # of the edges: 0 by chance, 1 for identical images
     rival: float  # the best agreement PROBE_MM away, which a right registration beats
 
 
-def coregister(fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, seed: int) -> Rigid:
-    """Fit `moving`, whose scan has the grid `view`, to the `region` of `fixed`."""
-    counts = seen(view, moving.grid)
-    alone = Volume(fixed.data * region, fixed.grid)
-    found = []
+def coregister(
+    fixed: Volume,
+    region: np.ndarray,
+    moving: Volume,
+    view: Grid,
+    seed: int,
+    moving_region: np.ndarray | None = None,
+) -> Rigid:
+    """Fit `moving`, whose scan has the grid `view`, to the `region` of `fixed`: its brain.
+
+    The regions are masks on their images' grids. An image with a bright scalp needs one.
+    """
+    inside = crop(Volume(region, fixed.grid), region, _MARGIN_MM)
+    fixed, region = crop(fixed, region, _MARGIN_MM), inside.data
+    brain = moving if moving_region is None else Volume(moving.data * moving_region, moving.grid)
+    start = _search(fixed, region, brain, view, seed)
+    pair = Pair(fixed, moving, widen(region, fixed.grid, 3), seen(view, moving.grid))
+    return measure_rigid(fixed, region, moving, view, register_linear(pair, [_FINE], start, seed))
+
+
+def _search(fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, seed: int) -> np.ndarray:
+    """The best of several coarse fits."""
+    grid = grid_around(Volume(region, fixed.grid), max(_SEARCH_MM, fixed.grid.zooms[0]), _MARGIN_MM)
+    brain = resample(Volume(fixed.data * region, fixed.grid), grid)
+    inside = resample_mask(Volume(region, fixed.grid), grid)
+    moving = resample(moving, grid_around(Volume(moving.data > 0, moving.grid), grid.zooms[0], 0))
+    pair, found = Pair(brain, moving, None, seen(view, moving.grid)), []
     # The headers suit a slab from the same visit, and the centres of mass a scan from another day.
-    for start in (np.eye(4), shift_between(alone, moving)):
-        try:
-            found.append(register_linear(Pair(alone, moving, None, counts), [_COARSE], start, seed))
-        except RegistrationError:
-            continue
+    for start in (np.eye(4), *nodded_starts(brain, moving)):
+        with suppress(RegistrationError):
+            found.append(register_linear(pair, [_COARSE], start, seed))
     if not found:
         raise RegistrationError("the images do not overlap")
-    best = max(found, key=lambda matrix: _agreement(fixed, region, moving, view, matrix))
-    matrix = register_linear(
-        Pair(fixed, moving, widen(region, fixed.grid, 3), counts), [_FINE], best, seed
-    )
-    return measure_rigid(fixed, region, moving, view, matrix)
+    return max(found, key=lambda matrix: _agreement(brain, inside, moving, view, matrix))
 
 
 def measure_rigid(
     fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray
 ) -> Rigid:
+    """Measure a 4 × 4 matrix from the fixed image's points. The rest is as in `coregister`."""
     shifts = [
         from_matvec(np.eye(3), step) for step in PROBE_MM * np.vstack([np.eye(3), -np.eye(3)])
     ]
@@ -58,8 +80,9 @@ def _agreement(
     fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray
 ) -> float:
     """The edges of the region and of the view would agree with anything, and are left out."""
-    grid, to_moving = fixed.grid, linear_map(matrix)
+    grid = fixed.grid
     mask = narrow(region & seen(view, grid, matrix), grid, 4)
     if mask.sum() < 0.05 * region.sum():
         return 0.0
-    return edge_agreement(fixed.data, resample(moving, grid, to_moving).data, mask, grid.zooms)
+    placed = resample(moved(moving, np.linalg.inv(matrix)), grid)
+    return edge_agreement(fixed.data, placed.data, mask, grid.zooms)

@@ -1,4 +1,4 @@
-"""Calls antsRegistration, which ANTsPy ships. ANTsPy is imported only when a registration runs."""
+"""Calls antsRegistration. ANTsPy, which ships it, is imported only when a registration runs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 import nibabel as nib
 import numpy as np
 from nitransforms.io.itk import ITKLinearTransform
+from scipy.spatial.transform import Rotation
 
 from .grid import Volume
 
@@ -18,7 +19,7 @@ class RegistrationError(RuntimeError):
 
 @dataclass(frozen=True)
 class Stage:
-    """In antsRegistration's words. `iterations`, `voxel_mm` and `sigma_mm` have one entry for each level."""
+    """In antsRegistration's words. `iterations` and the two tuples have an entry for each level."""
 
     transform: str
     metric: str  # with {} for the two images
@@ -50,20 +51,23 @@ def register_linear(
 def register_warp(
     pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int
 ) -> tuple[bytes, bytes]:
-    """The content of two ITK .h5 files: one moves the moving image onto the fixed one, the other back."""
+    """The content of two ITK .h5 files, which put the moving image on the fixed one, and back."""
     with TemporaryDirectory(prefix="mrfparc-") as folder:
         _run(Path(folder), pair, stages, start, seed, composite=True)
-        return Path(folder, "outComposite.h5").read_bytes(), Path(
-            folder, "outInverseComposite.h5"
-        ).read_bytes()
+        forward, inverse = Path(folder, "outComposite.h5"), Path(folder, "outInverseComposite.h5")
+        return forward.read_bytes(), inverse.read_bytes()
 
 
-def shift_between(fixed: Volume, moving: Volume) -> np.ndarray:
-    """The translation from one image's centre of mass to the other's."""
-    return nib.affines.from_matvec(np.eye(3), centre_of_mass(moving) - centre_of_mass(fixed))
+def nodded_starts(fixed: Volume, moving: Volume) -> list[np.ndarray]:
+    """4 × 4 matrices that join the centres of mass, with the head level, raised and bowed."""
+    centre = nib.affines.from_matvec(np.eye(3), centre_of_mass(fixed))
+    onto = nib.affines.from_matvec(np.eye(3), centre_of_mass(moving))
+    nods = Rotation.from_euler("x", [[0], [-30], [30]], degrees=True).as_matrix()
+    return [onto @ nib.affines.from_matvec(nod) @ np.linalg.inv(centre) for nod in nods]
 
 
 def centre_of_mass(volume: Volume) -> np.ndarray:
+    """(3,) RAS mm, of the positive voxels."""
     nodes = np.flatnonzero(volume.data > 0)
     return np.average(volume.grid.coordinates(nodes), axis=0, weights=volume.data.flat[nodes])
 
@@ -76,27 +80,21 @@ def _run(
     def save(name: str, data: np.ndarray | None, like: Volume) -> str:
         if data is None or (data.dtype == bool and data.all()):
             return "NA"
-        nib.Nifti1Image(data.astype(np.float32), like.grid.affine).to_filename(
-            folder / f"{name}.nii"
-        )
-        return str(folder / f"{name}.nii")
+        path = folder / f"{name}.nii"
+        nib.Nifti1Image(data.astype(np.float32), like.grid.affine).to_filename(path)
+        return str(path)
 
-    images = f"{save('fixed', pair.fixed.data, pair.fixed)},{save('moving', pair.moving.data, pair.moving)}"
-    masks = f"{save('in_fixed', pair.fixed_mask, pair.fixed)},{save('in_moving', pair.moving_mask, pair.moving)}"
+    fixed, moving = pair.fixed, pair.moving
+    images = save("fixed", fixed.data, fixed) + "," + save("moving", moving.data, moving)
+    masks = save("in_fixed", pair.fixed_mask, fixed), save("in_moving", pair.moving_mask, moving)
     _save_start(folder / "start.mat", start, centre_of_mass(pair.fixed))
     arguments = ["--dimensionality", "3", "--float", "1", "--collapse-output-transforms", "1"]
     arguments += ["--random-seed", str(seed % (2**31 - 1) + 1)]  # To ANTs, 0 means the clock.
-    arguments += ["--initial-moving-transform", str(folder / "start.mat"), "--masks", f"[{masks}]"]
-    arguments += [
-        "--output",
-        str(folder / "out"),
-        "--write-composite-transform",
-        str(int(composite)),
-    ]
-    arguments += [
-        "--winsorize-image-intensities",
-        "[0.001,0.999]",
-    ]  # A bright vessel must not fill the histogram.
+    arguments += ["--initial-moving-transform", str(folder / "start.mat")]
+    arguments += ["--masks", f"[{','.join(masks)}]", "--output", str(folder / "out")]
+    arguments += ["--write-composite-transform", str(int(composite))]
+    # A bright vessel must not fill the histogram.
+    arguments += ["--winsorize-image-intensities", "[0.001,0.999]"]
     for stage in stages:
         arguments += ["--transform", stage.transform, "--metric", stage.metric.format(images)]
         arguments += ["--convergence", f"[{stage.iterations},{stage.tolerance},8]"]
@@ -110,7 +108,7 @@ def _run(
 
 
 def _save_start(path: Path, matrix: np.ndarray, centre: np.ndarray) -> None:
-    """ANTs turns the head about the centre of its first transform, which must not be a far-off origin."""
+    """ANTs turns the head about its first transform's centre, so that must not lie far off."""
     about = nib.affines.from_matvec(np.eye(3), centre)
     transform = ITKLinearTransform.from_ras(np.linalg.inv(about) @ matrix @ about)
     transform.structarr["offset"] = centre * [-1, -1, 1]

@@ -44,6 +44,7 @@ def moved(volume: Volume, matrix: np.ndarray) -> Volume:
 
 
 def linear_map(matrix: np.ndarray) -> PointMap:
+    """Applies a 4 × 4 matrix to (n, 3) points."""
     return lambda points: apply_affine(matrix, points)
 
 
@@ -60,14 +61,13 @@ def sample(
     values = ndimage.map_coordinates(
         data, volume.grid.position(points).T, np.float32, order, mode="nearest"
     )
-    return (
-        values
-        if outside is None
-        else np.where(within(volume.grid, points), values, np.float32(outside))
-    )
+    if outside is None:
+        return values
+    return np.where(within(volume.grid, points), values, np.float32(outside))
 
 
 def within(grid: Grid, points: np.ndarray) -> np.ndarray:
+    """(n,): which of (n, 3) points in mm lie in the grid's field of view."""
     position = grid.position(points) + 0.5
     return ((position >= 0) & (position <= grid.shape)).all(axis=1)
 
@@ -113,12 +113,15 @@ def resample(
 
 
 def resample_mask(mask: Volume, grid: Grid, to_volume: PointMap | None = None) -> np.ndarray:
+    """The voxels of `grid` that are at least half inside the mask."""
     return resample(mask, grid, to_volume).data >= 0.5
 
 
 def widen(mask: np.ndarray, grid: Grid, mm: float) -> np.ndarray:
+    """A mask on `grid`, with all that lies within `mm` of it."""
     return ndimage.distance_transform_edt(~mask, grid.zooms) <= mm if mask.any() else mask
 
 
 def narrow(mask: np.ndarray, grid: Grid, mm: float) -> np.ndarray:
+    """A mask on `grid`, without what lies within `mm` of its outside."""
     return ~widen(~mask, grid, mm)

@@ -18,7 +18,7 @@ from tests.raw_phantom import ball, centre, head, load, only, rigid, save, scan,
 
 pytest.importorskip("ants")
 pytest.importorskip("onnxruntime")
-# One worker, so that the patient is preprocessed once.
+pytestmark = pytest.mark.slow
 
 MARKER, LESION = np.array([-40, -20, 40]), np.array([40, -30, 44])
 T1W, FLAIR, BOLD = (
@@ -26,20 +26,9 @@ T1W, FLAIR, BOLD = (
     rigid([28, -4, 22], [4, 3, 0]),
     rigid([-6, 8, 0], [-5, 2, 3]),
 )
-OPTIONS = [
-    "participant",
-    "--min-time",
-    "0",
-    "--denoise",
-    "none",
-    "--bandpass",
-    "0",
-    "0",
-    "--fd-thresh",
-    "0",
-]
-OPTIONS += ["--methods", "atlas", "--nprocs", "1"]
-N_VOLUMES, JERK = 16, 10
+OPTIONS = ["participant", "--min-time", "0", "--denoise", "none", "--bandpass", "0", "0"]
+OPTIONS += ["--fd-thresh", "0", "--methods", "atlas", "--nprocs", "1"]
+N_VOLUMES, JERK = 24, 10
 
 
 @pytest.fixture(scope="module")
@@ -142,6 +131,13 @@ def test_a_second_run_reuses_the_preprocessing(patient):
     before = {path: path.stat().st_mtime_ns for path in (out / "derivatives").rglob("*.nii.gz")}
     assert main([str(bids), str(out), *OPTIONS, "--no-report"]) == 0
     assert before and before == {path: path.stat().st_mtime_ns for path in before}
+
+
+def test_products_of_another_recipe_are_made_again(patient, monkeypatch, capsys):
+    monkeypatch.setattr("bids_mrfparc.preproc.plan.RECIPE", 0)
+    assert main([*map(str, patient), *OPTIONS, "--dry-run"]) == 0
+    assert capsys.readouterr().out.count("(to MNI152NLin2009aSym)") == 3
+    assert main([*map(str, patient), *OPTIONS, "--dry-run", "--preprocess", "never"]) == 1
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,8 @@ def find_cavities(outline: np.ndarray, tissue: np.ndarray, mm: float) -> np.ndar
     cores = ndimage.distance_transform_edt(gap, mm) > _RADIUS_MM
     if not cores.any():
         return cores
-    # Twice the radius also reaches into the corners that a ball leaves out.
     distance = ndimage.distance_transform_edt(~cores, mm)
     parts = ndimage.label(distance <= _RADIUS_MM + mm)[0]
     at_surface = np.isin(parts, np.setdiff1d(parts[~outline], 0))
+    # Grow into the corners that a ball cannot reach.
     return ndimage.binary_dilation(at_surface & gap, iterations=round(_RADIUS_MM / mm), mask=gap)

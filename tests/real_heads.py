@@ -68,7 +68,7 @@ def strong_bias(t1w, brain):
     return Volume((t1w.data * slope * coils).astype(np.float32), t1w.grid)
 
 
-def thick_slices(t1w, brain):
+def thick_slices(t1w):
     """Axial slices of 6 mm. A scan that has such slices already gets sagittal ones too."""
     axis = 2 if t1w.grid.zooms[2] < 4 else 0
     steps = np.ones(3, int)
@@ -83,7 +83,7 @@ def thick_slices(t1w, brain):
 
 
 def contrast(t1w, brain):
-    """Bright dura around the brain, bright vessels in its fluid, and a brighter scalp."""
+    """Bright dura, bright vessels in the fluid and a brighter scalp, on a T1w with no bias."""
     white = _white(t1w, brain)
     near = ndimage.maximum_filter(brain, 1 + 2 * np.round(2 / t1w.grid.zooms).astype(int))
     texture = _texture(brain.shape, t1w.grid, 2)
@@ -100,7 +100,10 @@ def stripped(t1w, brain):
 
 
 def mp2rage(t1w, brain):
-    """The ratio of two inversions (Marques 2010): air and bone become noise of any brightness."""
+    """The ratio of two inversions (Marques 2010): air and bone are noise of any brightness.
+
+    The ratio has no bias field, so the T1w must have none.
+    """
     relative, rng = t1w.data / _white(t1w, brain), np.random.default_rng(0)
     angle = np.arcsin(np.clip(1.9 * relative - 1.3, -0.98, 0.98)) / 2
     density = np.where(brain | (relative > 0.25), 1, 0)
@@ -112,15 +115,10 @@ def mp2rage(t1w, brain):
     return Volume((4095 * (uniform + 0.5)).astype(np.float32), t1w.grid)
 
 
-CHANGES = {
-    f.__name__: f for f in (long_neck, strong_bias, thick_slices, contrast, stripped, mp2rage)
-}
-
-
 def surface_lesion(brain, grid, direction, radius_mm):
     """The part of the brain in a ball whose centre lies 10 mm under the surface."""
     points = grid.coordinates(np.flatnonzero(brain))
-    middle, direction = points.mean(axis=0), direction / np.linalg.norm(direction)
+    middle, direction = points.mean(axis=0), np.divide(direction, np.linalg.norm(direction))
     along = (points - middle) @ direction
     on_ray = np.linalg.norm(points - middle - np.outer(along, direction), axis=1) < 5
     centre = middle + (along[on_ray].max() - 10) * direction
