@@ -32,6 +32,8 @@ class Evidence(IntEnum):
 
 
 class Certainty(IntEnum):
+    """How sure an area's place is. It is a judgement by rule, not a probability."""
+
     LOW = 0
     MODERATE = 1
     HIGH = 2

@@ -24,7 +24,7 @@ BOILERPLATE = next(
 
 
 def methods_text(records: Iterable[Record], with_tests: bool = False) -> str:
-    """Markdown with Pandoc citations. Results with other settings or versions get paragraphs of their own."""
+    """Markdown with Pandoc citations. Each set of settings and versions has its own paragraphs."""
     records, alike = list(records), defaultdict(list)
     for record in records:
         key = record["Settings"], record.content.get("Atlas", {}).get("Name"), record["Versions"]
@@ -60,8 +60,8 @@ def write_citation(output_dir: Path, text: str) -> None:
 def folder_text(output_dir: Path, own: list[str], analyses: Sequence[Analysis]) -> str:
     """The text for every finished result in the folder, whichever job made it.
 
-    In a large cohort each job would read all the others' records, so there it covers only the job's `own`
-    participants. The group level writes it for all.
+    In a large cohort each job would read all the others' records, so there it covers only the
+    job's `own` participants. The group level writes it for all.
     """
     labels, records = sorted(folder.name[4:] for folder in output_dir.glob("sub-*/")), []
     for label in labels if len(labels) <= _MANY else own:

@@ -1,7 +1,7 @@
 """The section that shows a result on the participant's own T1w."""
 
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,11 @@ from .page import Section, draw
 from .slices import Cut, Palette, lesion_cuts, motor_cuts, overlay, slice_row
 
 _STRONGEST_PERCENT = 5
-_CAVEAT = "These maps are no finer than the functional scan, and the warnings of their analysis hold for them too."
+_CAPTIONS = {
+    "dseg": ("labels", "The labels. The lesion and what is outside the atlas were not assessed."),
+    "probseg": ("probabilities", "The probability; among networks, that of the likeliest."),
+    "statmap": ("maps", f"The strongest {_STRONGEST_PERCENT}% of each map, which is no test."),
+}
 
 
 class _Figures:
@@ -85,41 +89,18 @@ class _Figures:
 
 
 def native_sections(records: list[Record]) -> list[Section]:
+    """One for each result that has maps on the T1w."""
     return [_section(record) for record in records if "Native" in record.content]
 
 
 def _section(record: Record) -> Section:
     figures = _Figures(record)
     shown = record.analysis.native_figures(record, figures.maps)
-    labels, probabilities, statistics = (
-        [file for file in shown if file.suffix == suffix]
-        for suffix in ("dseg", "probseg", "statmap")
-    )
-    pictures = [
-        (
-            labels,
-            figures.labels,
-            "labels",
-            "The labels. The lesion and what is outside the atlas were not assessed.",
-        ),
-        (
-            probabilities,
-            figures.values,
-            "probabilities",
-            "The probability; among networks, that of the likeliest.",
-        ),
-        (
-            statistics,
-            figures.values,
-            "maps",
-            f"The strongest {_STRONGEST_PERCENT}% of each map, which is no test.",
-        ),
-    ]
-    context = {
-        name: draw(f"native{name}", caption, lambda make=make, files=files: make(files), wide=True)  # type: ignore[misc]
-        for files, make, name, caption in pictures
-        if files
-    }
+    context = {}
+    for suffix, (name, caption) in _CAPTIONS.items():
+        if files := [file for file in shown if file.suffix == suffix]:
+            make = partial(figures.labels if suffix == "dseg" else figures.values, files)
+            context[name] = draw(f"native{name}", caption, make, wide=True)
     facts = {
         "T1w": record["Native"]["T1w"].rpartition("/")[2],
         "Maps in space-T1w": str(len(figures.maps)),
@@ -128,6 +109,5 @@ def _section(record: Record) -> Section:
         f"On the T1w: {record.analysis.name} ({record.title})",
         "native.html",
         context,
-        [_CAVEAT],
-        facts,
+        facts=facts,
     )

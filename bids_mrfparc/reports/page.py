@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib import style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from bids_mrfparc import __version__
 from bids_mrfparc.analysis import Analysis
@@ -135,8 +137,11 @@ def paragraphs(markdown: str) -> list[str]:
 
 
 def _encode(figure: Figure) -> bytes:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", pil_kwargs={"compress_level": 2})
+    """`savefig` would draw a figure that has a layout engine twice."""
+    canvas, stream = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    image.save(stream, "png", compress_level=2)
     return stream.getvalue()
 
 

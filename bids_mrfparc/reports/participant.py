@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from itertools import chain
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -30,13 +31,13 @@ def participant_report(
         # Without fork, each process would import everything anew.
         if n_processes > 1 and sys.platform == "linux":
             with ProcessPoolExecutor(min(n_processes, len(records)), get_context("fork")) as pool:
-                drawn = pool.map(_section, records)
+                drawn = pool.map(_sections, records)
                 sheet, viewer = _opening(output_dir, records)
-                sections = list(drawn)
+                by_record = list(drawn)
         else:
             sheet, viewer = _opening(output_dir, records)
-            sections = list(map(_section, records))
-        sections = [*preproc_sections(records), *sections, *native_sections(records)]
+            by_record = list(map(_sections, records))
+        sections = [*preproc_sections(records), *chain.from_iterable(by_record)]
     save_pictures(output_dir / name / "figures", name, sections)
     methods, path = paragraphs(methods_text(records)), output_dir / f"{name}.html"
     return write_page(
@@ -49,8 +50,8 @@ def _opening(output_dir: Path, records: list[Record]) -> tuple[Sheet, Viewer | N
     return sheet, make_viewer(mapping) if mapping else None
 
 
-def _section(record: Record) -> Section:
-    return record.analysis.report(record)
+def _sections(record: Record) -> list[Section]:
+    return [record.analysis.report(record), *native_sections([record])]
 
 
 @contextmanager

@@ -19,10 +19,11 @@ LESION_COLOR = COLORS["lesion"]
 MOTOR_CUTS_MM = (56.0, 30.0)  # The levels of the hand and the tongue areas.
 _EXTENT_MM = ((-80, 80), (-114, 82), (-68, 88))
 _PIXEL_MM = 2 / 3
-_WIDEN_MM = 3.0
 
 
 class Cut(NamedTuple):
+    """A slice across one of the world's axes, at a position in mm."""
+
     axis: int  # 0 sagittal, 1 coronal, 2 axial
     mm: float
     title: str = ""
@@ -52,6 +53,8 @@ class Cut(NamedTuple):
 
 @dataclass(frozen=True)
 class Palette:
+    """The colours of labels, whose `ids` ascend."""
+
     ids: np.ndarray
     colors: Sequence[str]
 
@@ -63,20 +66,6 @@ class Palette:
         rgba = np.vstack([np.zeros(4), to_rgba_array(list(self.colors))])[self.index(labels)]
         rgba[..., 3] *= alpha
         return rgba
-
-
-class Widener:
-    """Widens the thin ribbon, for display. It never paints the lesion, or unlabelled cortex."""
-
-    def __init__(self, labelled: Volume, keep_empty: np.ndarray) -> None:
-        distance, nearest = ndimage.distance_transform_edt(
-            ~labelled.data, labelled.grid.zooms, return_indices=True
-        )
-        self._nearest = tuple(nearest)
-        self._shown = labelled.data | ((distance <= _WIDEN_MM + 0.01) & ~keep_empty)
-
-    def __call__(self, volume: Volume) -> Volume:
-        return Volume(volume.data[self._nearest] * self._shown, volume.grid)
 
 
 def deepest_point(mask: Volume) -> np.ndarray:
@@ -96,13 +85,14 @@ def lesion_cuts(lesion: Volume) -> list[Cut]:
 
 
 def motor_cuts() -> list[Cut]:
+    """Axial slices at the hand and the tongue, and a coronal one along the motor strip."""
     hand, tongue = MOTOR_CUTS_MM
     return [Cut(2, hand, "hand level"), Cut(2, tongue, "tongue level"), Cut(1, -22, "motor strip")]
 
 
 def slice_row(
     cuts: Sequence[Cut], titles: Sequence[str], background: Volume, lesion: Volume | None
-) -> tuple[Figure, list[Any]]:
+) -> tuple[Figure, list[Panel]]:
     """Axial or coronal slices of `background` (0 to 255), with the lesion outlined."""
     inches = max(1.7, 6.4 / len(cuts)) if len(cuts) > 2 else 2.6
     figure, panels = panel_row([extent(cut) for cut in cuts], _PIXEL_MM, inches)
@@ -145,6 +135,7 @@ def overlay(
 
 
 def add_colorbar(figure: Figure, shown: Any, label: str) -> None:
+    """To the right of a `slice_row`, for the scale that `overlay` returned."""
     inch = 1 / figure.get_figwidth()
     figure.subplots_adjust(right=1 - 0.75 * inch)
     bar = figure.colorbar(shown, figure.add_axes((1 - 0.7 * inch, 0.15, 0.1 * inch, 0.7)))

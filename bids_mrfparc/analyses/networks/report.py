@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from bids_mrfparc.derivatives.files import number, read_rows
 from bids_mrfparc.derivatives.maps import read_layers, read_map
 from bids_mrfparc.derivatives.records import Record
-from bids_mrfparc.derivatives.tables import read_frame
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.methods.fit import MAX_DENSE_NETWORKS
 from bids_mrfparc.reports.page import Section, draw
@@ -33,6 +32,7 @@ from bids_mrfparc.spaces.mesh import SUPPORT, bundled_surfaces
 from bids_mrfparc.wording import counted
 
 from . import charts
+from .summary import inside_lesion
 from .tables import lesion_mask, main_method, method_tables, reliability_by_method
 
 _MAX_LEADING = 12
@@ -91,37 +91,6 @@ class _Figures(Volumes):
                     overlay(ax, cut, self.palette.paint(cut.sample(self.volume("atlas")), 0.55))
                 yield figure
 
-    def eloquent(self) -> Iterator[Figure]:
-        """The motor and the language networks; as probabilities, where the method gives them."""
-        method, labels = main_method(self.record), self.volumes[main_method(self.record)]
-        for role, levels in (("motor", motor_cuts()[:2]), ("language", [Cut(2, 10), Cut(1, 20)])):
-            if not (
-                chosen := [index for index in self.palette.ids if self.roles.get(index) == role]
-            ):
-                continue
-            share = np.isin(labels.data, chosen).astype(np.float32)
-            if method == "softmrf":
-                layers = read_layers(self.record.file("probseg", desc=method))
-                if len(self.palette.ids) > MAX_DENSE_NETWORKS:
-                    share *= self.in_voxels(next(layers)).data
-                else:
-                    own = (
-                        layer
-                        for index, layer in zip(self.palette.ids, layers, strict=True)
-                        if index in chosen
-                    )
-                    share = np.sum([self.in_voxels(layer).data for layer in own], axis=0)
-            cuts = [*self.cuts[:1], *levels]
-            figure, axes = slice_row(
-                cuts, [role] * len(cuts), self.background, self.volume("lesion")
-            )
-            for ax, cut in zip(axes, cuts, strict=True):
-                values = np.ma.masked_less(cut.sample(Volume(share, labels.grid)), 0.1)
-                shown = overlay(ax, cut, values, cmap="plasma", vmin=0, vmax=1)
-            if method == "softmrf":
-                add_colorbar(figure, shown, "Probability")
-            yield figure
-
     def displacement(self) -> Figure:
         parts = read_layers(self.record.file("displacement", desc="masseffect"))
         vectors = [self.in_voxels(part) for part in parts]
@@ -153,12 +122,11 @@ class _Figures(Volumes):
         cortex = bundled_surfaces()["yeo17"] > 0
         on_mesh = self.record["Settings"]["mesh"] and self.record["Lesion"]
         lesion = read_map(lesion_mask(self.record)) if on_mesh else self.volume("lesion")
-        for method, labels in self.maps.items():
-            yield surface_views(
-                method,
-                self.palette.paint(self.on_surface(labels) * cortex),
-                lesion.at(vertices) > 0,
-            )
+        inside = lesion.at(vertices) > 0
+        methods = list(self.maps)
+        for method in dict.fromkeys([methods[0], methods[-1]]):
+            colors = self.palette.paint(self.on_surface(self.maps[method]) * cortex)
+            yield surface_views(method, colors, inside)
 
     def carpets(self) -> Iterator[Figure]:
         for i, run in enumerate(self.record["Runs"]):
@@ -185,39 +153,22 @@ def participant_section(record: Record) -> Section:
         rows.iloc[-1].to_dict() | {"scores": rows["concordance"].tolist()}
         for _, rows in (concordance.groupby("condition") if len(concordance) else [])
     ]
-    inside = (
-        read_frame(record.file("dseg.tsv", desc="inlesion")).to_dict("records")
-        if record["Lesion"]
-        else []
-    )
-    inside = [row for row in inside if row["n_voxels"]]
+    inside, inlesion = inside_lesion(record), None
+    if inside:
+        caption = "The network that each voxel of the lesion follows."
+        inlesion = draw("inlesion", caption, figures.inlesion)
     lesions = record.content.get("MassEffect", [])
     displacement = None
     if any(lesion["Moved"] for lesion in lesions):
         caption = "How far the cortex seems to have moved, judged from its signal."
         displacement = draw("displacement", caption, figures.displacement)
-    eloquent = (
-        "The motor networks, and those that the atlas puts at the classical language areas. The "
-        "latter are candidates, not a language map."
-    )
-    if method == "softmrf":
-        eloquent += " Where the probability is middling, the data do not settle the label."
     context = {
         "mass_effect": lesions,
         "displacement": displacement,
         "leading": _leading(figures),
         "reliability": reliability_by_method(figures.table, by=[]),
         "inside": inside,
-        "inlesion": draw(
-            "inlesion", "The network that each voxel of the lesion follows.", figures.inlesion
-        )
-        if inside
-        else None,
-        "eloquent": draw(
-            "eloquent",
-            eloquent,
-            figures.eloquent,
-        ),
+        "inlesion": inlesion,
         "record": record.content,
         "method": method,
         "networks": figures.networks.to_dict("records"),
@@ -237,8 +188,8 @@ def participant_section(record: Record) -> Section:
         ),
         "surfaces": draw(
             "surfaces",
-            "The same labels on an average inflated brain. The lesion is dark where it reaches "
-            "the cortex.",
+            "The first and the last method on an average inflated brain. The lesion is dark where "
+            "it reaches the cortex.",
             figures.surfaces,
         ),
         "carpets": draw(

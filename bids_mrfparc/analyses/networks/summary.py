@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,13 @@ from .tables import main_method
 
 _UPPER_STRIP, _LOWER_STRIP = re.compile("SomMotA"), re.compile("SomMotB")
 _VISUAL = re.compile(r"(?<![a-z])vis(ual|cent|peri|[a-c])?(?![a-z])", re.IGNORECASE)
+_LEAST_INSIDE_ML = 0.3
 _STABLE_DICE = 0.6
 _ENOUGH_COVERAGE = 0.8
 
 
 def areas(record: Record) -> list[Area]:
-    """None for an atlas whose names do not say which networks are motor or visual."""
+    """There are none for an atlas whose names mark no network as motor or visual."""
     table = _table(record)
     motor = table["index"].isin(record["Atlas"]["MotorNetworks"])
     upper, lower, visual = (
@@ -65,9 +67,32 @@ def network_labels(record: Record) -> NetworkLabels:
 
 
 def limits(record: Record) -> list[Limit]:
+    found = []
     if record.content.get("TaskRunsStoodIn"):
-        return [Limit("Data", "There was no resting scan, so task scans stood in for it.", False)]
-    return []
+        found.append(Limit("Data", "There was no resting scan, so task scans stood in.", False))
+    if not record["Settings"].get("mesh") and "mask" not in record["Settings"]:
+        text = "This atlas may leave cortex blank, so an area can be nearer than it is shown."
+        found.append(Limit("Data", text, True))
+    for lesion in record.content.get("MassEffect", []):
+        if lesion["Moved"]:
+            how = "pushed aside" if lesion["DisplacementMm"] > 0 else "pulled in"
+            mm = abs(lesion["DisplacementMm"])
+            text = f"The cortex beside it seems {how} by about {mm:.0f} mm."
+            found.append(Limit("Lesion", text, True))
+    inside = inside_lesion(record)
+    motor_ml = sum(r["volume_ml"] for r in inside if r["index"] in record["Atlas"]["MotorNetworks"])
+    if motor_ml >= _LEAST_INSIDE_ML:
+        text = f"{motor_ml:.1f} ml of it behaves like a motor network (an exploratory test)."
+        found.append(Limit("Lesion", text, True))
+    return found
+
+
+def inside_lesion(record: Record) -> list[dict[str, Any]]:
+    """The rows of the networks that some voxel of the lesion follows."""
+    if not record["Lesion"]:
+        return []
+    rows = read_frame(record.file("dseg.tsv", desc="inlesion")).to_dict("records")
+    return [row for row in rows if row["n_voxels"]]
 
 
 def _table(record: Record) -> pd.DataFrame:
