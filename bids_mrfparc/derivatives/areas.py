@@ -105,9 +105,10 @@ def read_areas(records: Sequence[Record]) -> Mapping:
     head = read_head(records)
     candidates: dict[AreaName, list[Patch]] = {name: [] for name in AREA_NAMES}
     for record in records:
+        maps = HeadMaps(head, record)
         for area in record.analysis.areas(record):
             if _is_admitted(area, record):
-                candidates[area.name] += _patches(area, record, head)
+                candidates[area.name] += _patches(area, maps)
     chosen = {name: _choose(name, patches, head) for name, patches in candidates.items()}
     return Mapping(head, records, {name: p for name, p in chosen.items() if p}, candidates)
 
@@ -118,8 +119,9 @@ def _is_admitted(area: Area, record: Record) -> bool:
     return has_zones(record.names.source["space"])
 
 
-def _patches(area: Area, record: Record, head: Head) -> list[Patch]:
-    values = area.read(HeadMaps(head, record)).on(head.grid).ravel()
+def _patches(area: Area, maps: HeadMaps) -> list[Patch]:
+    head, record = maps.head, maps.record
+    values = area.read(maps).on(head.grid).ravel()
     nodes = np.flatnonzero(values >= _LEAST_VALUE)
     points = head.in_template(nodes)
     kept = in_zone(area.name, points)

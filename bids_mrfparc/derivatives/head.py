@@ -1,9 +1,8 @@
 """The brain that one visit's results are shown and measured on: the T1w, or else the template."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import Literal
 
@@ -136,18 +135,23 @@ class Head:
         return np.transpose(np.unravel_index(nodes, self.grid.shape)) * self.grid.zooms
 
 
-@dataclass(frozen=True)
 class HeadMaps:
     """One result's maps in a head's space: on the T1w, the stored copies where there are any."""
 
-    head: Head
-    record: Record
+    def __init__(self, head: Head, record: Record) -> None:
+        self.head, self.record = head, record
+        # A file of many volumes is slow to unpack, so each read goes on from the last if it can.
+        self._open: dict[Path, tuple[Iterator[Map], int]] = {}
 
     def read(self, stem: Path, volumes: Sequence[int] = (0,)) -> Volume:
         copy = stem.with_name(native_name(stem.name))
         is_copied = self.head.kind == "T1w" and _lies_on(self.record, self.head, copy)
-        layers = islice(read_layers(copy if is_copied else stem), max(volumes) + 1)
-        first, *others = (as_volume(layer) for i, layer in enumerate(layers) if i in volumes)
+        layers, position = self._open.get(stem, (None, 0))
+        if layers is None or position > min(volumes):
+            layers, position = read_layers(copy if is_copied else stem), 0
+        self._open[stem] = layers, max(volumes) + 1
+        numbered = zip(range(position, max(volumes) + 1), layers, strict=False)
+        first, *others = (as_volume(layer) for i, layer in numbered if i in volumes)
         total = Volume(sum((other.data for other in others), first.data), first.grid)
         return total if is_copied else self.head.carry(total)
 

@@ -20,7 +20,7 @@ from .slices import Cut, Palette, lesion_cuts, motor_cuts, overlay, slice_row
 _STRONGEST_PERCENT = 5
 _CAPTIONS = {
     "dseg": ("labels", "The labels. The lesion and what is outside the atlas were not assessed."),
-    "probseg": ("probabilities", "The probability; among networks, that of the likeliest."),
+    "probseg": ("probabilities", "The probability."),
     "statmap": ("maps", f"The strongest {_STRONGEST_PERCENT}% of each map, which is no test."),
 }
 
@@ -76,9 +76,7 @@ class _Figures:
     def values(self, files: list[File]) -> Iterator[Figure]:
         for file in files:
             volume, (figure, axes) = self.read(file), self.row(file)
-            low, high, mapped = 0.0, 1.0, volume.data[np.isfinite(volume.data) & (volume.data != 0)]
-            if file.suffix == "statmap" and len(mapped):
-                low, high = np.maximum(np.percentile(mapped, [100 - _STRONGEST_PERCENT, 100]), 0)
+            low, high = _strongest(volume) if file.suffix == "statmap" else (0.0, 1.0)
             for ax, cut in zip(axes, self.cuts, strict=True):
                 shown = np.ma.masked_less_equal(cut.sample(volume), low)
                 overlay(ax, cut, shown, cmap="autumn", vmin=low, vmax=high, alpha=0.8)
@@ -86,6 +84,16 @@ class _Figures:
                 f"red {low:.2g}, yellow {high:.2g}", color="white", fontsize=9, pad=3
             )
             yield figure
+
+
+def _strongest(statistic: Volume) -> tuple[float, float]:
+    """The range of a map's highest values. The T1w's grid repeats each, so a sample is enough."""
+    sample = statistic.data[::2, ::2, ::2]
+    mapped = sample[np.isfinite(sample) & (sample != 0)]
+    if not len(mapped):
+        return 0.0, 1.0
+    low, high = np.maximum(np.percentile(mapped, [100 - _STRONGEST_PERCENT, 100]), 0)
+    return low, high
 
 
 def native_sections(records: list[Record]) -> list[Section]:

@@ -79,8 +79,8 @@ def _layers(mapping: Mapping, grid: Grid) -> list[dict[str, Any]]:
     layers = []
     if networks := mapping.networks():
         labels, legend = networks
-        numbers = Palette(np.asarray(legend.ids), legend.colors).index(labels.data)
-        small = Volume(numbers.astype(np.min_scalar_type(len(legend.ids))), labels.grid)
+        numbers = Palette(np.asarray(legend.ids), legend.colors).index(labels.on(grid))
+        small = Volume(numbers.astype(np.min_scalar_type(len(legend.ids))), grid)
         described = {"names": list(legend.names), "colors": list(legend.colors)}
         layers.append(_layer("networks", small, grid) | described | {"shown": not mapping.chosen})
     for name, patches in mapping.chosen.items():

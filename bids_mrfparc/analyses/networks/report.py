@@ -222,8 +222,9 @@ def participant_section(record: Record) -> Section:
 
 
 def native_figures(record: Record, maps: list[File]) -> list[File]:
-    """Of the label maps on the T1w, only the main method's."""
-    return [f for f in maps if f.suffix != "dseg" or f.get("desc") == main_method(record)]
+    """The main method's labels. The viewer has the probabilities."""
+    method = main_method(record)
+    return [file for file in maps if file.suffix == "dseg" and file.get("desc") == method]
 
 
 def _leading(figures: _Figures) -> list[dict[str, Any]]:

@@ -25,7 +25,7 @@ from bids_mrfparc.spaces.grid import Volume
 from .tables import main_method
 
 _UPPER_STRIP, _LOWER_STRIP = re.compile("SomMotA"), re.compile("SomMotB")
-_VISUAL = re.compile(r"(?<![a-z])vis(ual|cent|peri|[a-c])?(?![a-z])", re.IGNORECASE)
+_VISUAL = re.compile(r"(?<![a-z])vis(ual)?(cent|peri|[a-c])?(?![a-z])", re.IGNORECASE)
 _LEAST_INSIDE_ML = 0.3
 _STABLE_DICE = 0.6
 _ENOUGH_COVERAGE = 0.8
@@ -40,10 +40,11 @@ def areas(record: Record) -> list[Area]:
         for pattern in (_UPPER_STRIP, _LOWER_STRIP, _VISUAL)
     )
     is_divided = bool(upper.any() and lower.any())
+    # In the order of the Yeo atlases, so that their probabilities are read in one pass.
     members: dict[AreaName, pd.Series] = {
+        "vision": visual,
         "hand": upper if is_divided else motor,
         "face": lower if is_divided else motor,
-        "vision": visual,
     }
     evidence = Evidence.ATLAS if main_method(record) == "atlas" else Evidence.REST
     return [

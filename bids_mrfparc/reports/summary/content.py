@@ -96,7 +96,7 @@ def _headline(rows: list[Row]) -> str:
     unknown = [row.name for row in rows if row.gap_mm is None and not row.needs_care]
     groups = {
         f"Within {CLOSE_MM} mm": [row.name for row in close],
-        "May be as close": unsure,
+        "May be close": unsure,
         "Unknown": unknown,
     }
     sentences = [f"{title}: {', '.join(names)}." for title, names in groups.items() if names]

@@ -94,7 +94,7 @@ def _row(name: AreaName, mapping: Mapping, trust: Trust, lesion_sides: list[Hemi
     if gap > head.blur_mm and gap - possible >= _WORTH_TELLING_MM:
         reach = "the lesion" if possible <= head.blur_mm else f"to {math.floor(possible)} mm"
         row.notes.append(f"may reach {reach}")
-    row.needs_care = min(gap, possible) <= CLOSE_MM
+    row.needs_care = min(gap, possible) <= CLOSE_MM or bool(missing)
     return row
 
 
