@@ -165,7 +165,7 @@ def test_a_dry_run_shows_the_blocks(cohort, capsys):
 def test_the_report_has_every_figure_and_the_methods(cohort):
     assert run(cohort, "--reports-only", "--participant-label", "01") == 0
     page = (cohort / "out" / "sub-01.html").read_text()
-    assert page.count("data:image/png") == 9
+    assert page.count(", panel ") == 9
     assert "could not be drawn" not in page
     assert "BOLD may miss function" in page
     assert "(Vincent 2013)" in page
