@@ -1,7 +1,7 @@
 """How many labels beside a lesion follow their tissue, when real runs are pushed aside.
 
-softmrf's constants were tuned on sub-decnef's first run, with the left hemisphere's lesions and
-their mirror images. This uses the other runs, and the right hemisphere's lesions.
+softmrf's constants were tuned on the left hemisphere's lesions, and never on sub-decnef's second
+run. This uses the right hemisphere's lesions. docs/benchmarks.md has the details.
 """
 
 from pathlib import Path
@@ -34,7 +34,8 @@ def measure(patient, tumour, healthy):
     lesions = patient.value(patient.steps.cortex(patient.runs)).lesions
     return row | {
         "labelled": np.mean(maps["softmrf"][near] > 0),
-        "found": lesions[0]["Moved"],
+        "probability": lesions[0]["Probability"],
+        "found": any(lesion["Moved"] for lesion in lesions),
         "estimate_mm": lesions[0]["DisplacementMm"],
     }
 

@@ -21,7 +21,7 @@ from .whitening import at_length_one, half_whiten
 # Before the data are seen: the odds that a lesion has moved anything, and the spread of the amount.
 PRIOR_ODDS, PRIOR_MM = 0.25, 12.0
 # The atlas stays where it is unless a movement is more probable than this.
-CLEAR = 0.9
+CLEAR = 0.8
 # The tissue within EVIDENCE_MM of a lesion is pooled in cubes. So many of them count as one
 # observation, because smoothing and a person's own departures from the atlas span several.
 EVIDENCE_MM, CUBE_MM, CUBES_PER_OBSERVATION = 45.0, 5.0, 16

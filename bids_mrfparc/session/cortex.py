@@ -14,7 +14,7 @@ from bids_mrfparc.spaces.grid import Grid, Volume
 from .denoise import Signals
 
 # A voxel is taken for cortex if any of these multiples of its displacement leads back to cortex.
-_PLAUSIBLE = (0.75, 1.0, 1.25)
+_PLAUSIBLE = (0.5, 0.75, 1.0, 1.25, 1.5)
 
 
 @dataclass(frozen=True)
