@@ -166,12 +166,12 @@ def rim(mask: np.ndarray) -> np.ndarray:
 
 
 def read_head(records: Sequence[Record]) -> Head:
-    """From the newest of one visit's results that has a lesion and a T1w, or what there is."""
+    """From the newest of one visit's results with a lesion, a T1w and areas, or the next best."""
 
     def worth(record: Record) -> tuple[bool, bool, bool, str]:
         content = record.content
         has_lesion, has_t1w = bool(content.get("Lesion")), "Native" in content
-        return has_lesion, has_t1w, "Runs" in content, content.get("Made", "")
+        return has_lesion, has_t1w, bool(record.analysis.areas(record)), content.get("Made", "")
 
     record = max(records, key=worth)
     stored = stored_backdrop(record)

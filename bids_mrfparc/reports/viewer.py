@@ -88,7 +88,9 @@ def _layers(mapping: Mapping, grid: Grid) -> list[dict[str, Any]]:
         layers.append(_layer(name, mapping.percent(name), grid) | {"taskSides": by_task})
     if mapping.head.lesion.any():
         inside = mapping.lesion.on(grid)
-        layers.append(_layer("lesion", Volume(inside.astype(np.uint8) + rim(inside), grid), grid))
+        outer = rim(inside)
+        outline = outer | rim(inside & ~outer)
+        layers.append(_layer("lesion", Volume(inside.astype(np.uint8) + outline, grid), grid))
     return layers
 
 

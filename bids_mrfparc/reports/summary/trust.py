@@ -77,10 +77,11 @@ def _doubts(record: Record, fits_poorly: bool) -> list[str]:
 
 
 def _motion(runs: Sequence[dict]) -> list[Limit]:
-    """By the worst run."""
-    moved = [run["MeanFramewiseDisplacement"] for run in runs]
-    if not runs or None in moved:
+    """By the worst of the runs whose motion is known."""
+    runs = [run for run in runs if run.get("MeanFramewiseDisplacement") is not None]
+    if not runs:
         return []
+    moved = [run["MeanFramewiseDisplacement"] for run in runs]
     dropped = max(run["CensoredVolumes"] / run["Volumes"] for run in runs)
     serious = max(moved) > _MUCH_MOTION_MM or dropped > _MUCH_DROPPED
     verdict = "The head moved a lot" if serious else "The head was still enough"
