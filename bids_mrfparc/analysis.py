@@ -106,6 +106,10 @@ class Analysis(Protocol):
     def report(self, record: Record) -> Section:
         """One result's section of the participant's page."""
 
+    def report_across(self, records: list[Record]) -> list[Section]:
+        """Sections of the participant's page that span its results, such as two visits'."""
+        return []
+
     def native_figures(self, record: Record, maps: list[File]) -> list[File]:
         """Those of a result's maps on the T1w that the page shows."""
         return [file for file in maps if file.suffix != "dseg"]

@@ -38,6 +38,9 @@ def participant_report(
             sheet, viewer = _opening(output_dir, records)
             by_record = list(map(_sections, records))
         sections = [*preproc_sections(records), *chain.from_iterable(by_record)]
+        for analysis in analyses:
+            own = [record for record in records if record.analysis.name == analysis.name]
+            sections += analysis.report_across(own)
     save_pictures(output_dir / name / "figures", name, sections)
     methods, path = paragraphs(methods_text(records)), output_dir / f"{name}.html"
     return write_page(

@@ -86,7 +86,7 @@ def test_a_task_does_not_hide_that_rest_comes_nearer(tmp_path):
     rest = stored(tmp_path, {"hand": BOTH_HANDS | in_front(18)}, lesion=in_front(45))
     row = rows_of(rest, stored(tmp_path, {"hand": BOTH_HANDS}, Evidence.TASK, in_front(45)))["hand"]
     assert (row.distance, row.evidence, row.needs_care) == ("24 mm", "Task", True)
-    assert "may reach to 6 mm" in row.notes
+    assert row.reach == "may reach to 6 mm"
 
 
 def test_motion_and_dead_vessels_beside_the_lesion_lower_the_certainty(tmp_path):

@@ -119,7 +119,7 @@ def _certainty(networks: pd.DataFrame, evidence: Evidence) -> tuple[Certainty, s
     if networks["coverage"].mean() < _ENOUGH_COVERAGE:
         return Certainty.LOW, "the scan misses part of it"
     if "split_half_dice" not in networks or networks["split_half_dice"].isna().all():
-        return Certainty.MODERATE, "halves of the scan were not compared"
+        return Certainty.MODERATE, "no task confirms it"
     if networks["split_half_dice"].mean() < _STABLE_DICE:
         return Certainty.LOW, "halves of the scan disagree"
     return Certainty.MODERATE, "halves of the scan agree"

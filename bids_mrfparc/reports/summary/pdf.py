@@ -30,7 +30,7 @@ def summary_pdf(summary: Summary) -> bytes:
     stream = io.BytesIO()
     canvas = Canvas(stream, A4, invariant=True, initialFontName="Sans")
     canvas.setTitle(f"{summary.title}: summary")
-    lesion = f"<b>{escape(summary.lesion)}.</b> {escape(summary.headline)}"
+    lesion = f"<b>{escape(summary.lesion)}.</b><br/>{escape(summary.headline)}"
     parts = [
         _text(f"<b>{escape(summary.title)}</b>", 16),
         _text(f"<b>{NOTICE}</b>", 8, "#a3261a"),
@@ -65,10 +65,11 @@ def _areas(summary: Summary) -> Table:
     for row in summary.rows:
         swatch = f'<font color="{COLORS[row.name]}">■</font>'
         notes = escape("; ".join(row.notes))
+        reach = f'<br/><font size="8.5">but {row.reach}</font>' if row.reach else ""
         cells.append(
             [
                 _text(f"{swatch} <b>{row.name.capitalize()}</b>", 9.5),
-                _text(f"<b>{escape(row.distance)}</b> {_aside(row.side)}", 9.5),
+                _text(f"<b>{escape(row.distance)}</b> {_aside(row.side)}{reach}", 9.5),
                 _text(row.evidence, 8.5),
                 _text(f"<b>{row.certainty}</b> {_aside(notes)}", 8.5),
             ]

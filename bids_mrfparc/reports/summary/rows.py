@@ -34,6 +34,7 @@ class Row:
     name: AreaName
     distance: str
     side: str = ""
+    reach: str = ""  # how much nearer it may come
     evidence: str = ""
     certainty: str = ""
     notes: list[str] = field(default_factory=list)
@@ -93,7 +94,7 @@ def _row(name: AreaName, mapping: Mapping, trust: Trust, lesion_sides: list[Hemi
     possible = _possible_gap(mapping.candidates[name], head)
     if gap > head.blur_mm and gap - possible >= _WORTH_TELLING_MM:
         reach = "the lesion" if possible <= head.blur_mm else f"to {math.floor(possible)} mm"
-        row.notes.append(f"may reach {reach}")
+        row.reach = f"may reach {reach}"
     row.needs_care = min(gap, possible) <= CLOSE_MM or bool(missing)
     return row
 
