@@ -134,3 +134,14 @@ def test_visits_are_ordered_by_their_labels(tmp_path, labels):
     records = [stored(tmp_path, {"hand": BOTH_HANDS}, session=label) for label in labels[::-1]]
     assert list(by_visit(records)) == labels
     assert last_mapped(by_visit([*records, stored(tmp_path, {}, session="post99")])) == labels[-1]
+
+
+def test_in_a_template_that_is_not_mni_nothing_is_cut_or_stripped_by_mni_coordinates(tmp_path):
+    record = stored(tmp_path, {"hand": BOTH_HANDS}, lesion=balls((0, 0, 0)))
+    record["Entities"]["source"]["space"] = "MNIInfant"
+    mean, t1w = (np.full(GRID.shape, level, np.uint8) for level in (7, 200))
+    np.savez(
+        next(tmp_path.rglob("*qc.npz")), affine=GRID.affine, lesion=mean > 9, mean=mean, t1w=t1w
+    )
+    mapping = read_areas([record])
+    assert (mapping.chosen, mapping.head.kind, mapping.head.brain.max()) == ({}, "mean BOLD", 7)

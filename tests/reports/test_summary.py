@@ -94,7 +94,10 @@ def test_motion_and_dead_vessels_beside_the_lesion_lower_the_certainty(tmp_path)
 
     def certainty(where=None, moved=0.1):
         record.analysis.own_limits[:] = [Limit("Vessels", "Text.", False, where)]
-        record.content["Runs"] = [RUN | {"MeanFramewiseDisplacement": moved}, {"Name": "unknown"}]
+        record.content["Runs"] = [
+            RUN | {"MeanFramewiseDisplacement": moved},
+            {"Volumes": 200, "Seconds": 400},
+        ]
         return rows_of(record)["hand"].certainty
 
     assert certainty(Volume(balls((40, -70, 0), radius=20), GRID)) == "High"
