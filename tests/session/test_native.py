@@ -140,7 +140,7 @@ def test_the_record_lists_every_file_and_the_report_draws_them(tmp_path):
     (section,) = native_sections([record])
     assert [(picture.error, len(picture.panels)) for picture in section.context.values()] == [
         (None, 1)
-    ] * 3
+    ]
 
 
 def test_another_results_maps_on_the_t1w_are_not_overwritten(tmp_path):

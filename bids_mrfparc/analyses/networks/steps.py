@@ -155,7 +155,7 @@ def add_uncoupled(result: NetworksResult, products: list[Uncoupled]) -> None:
         networks.measures["uncoupled_share"] = mean_by_label(uncoupled, networks.labels, n)
         networks.measures["cvr_measured_share"] = mean_by_label(measured, networks.labels, n)
     shares = zip(result.atlas.names, result.maps[-1].measures["uncoupled_share"], strict=True)
-    if warning := uncoupled_warning(list(shares)):
+    if warning := uncoupled_warning(list(shares), products):
         log.warning("%s", warning)
         result.summary["Warnings"].append(warning)
 
