@@ -97,8 +97,9 @@ def _strongest(statistic: Volume) -> tuple[float, float]:
 
 
 def native_sections(records: list[Record]) -> list[Section]:
-    """One for each result that has maps on the T1w."""
-    return [_section(record) for record in records if "Native" in record.content]
+    """One for each result that has maps on the T1w to show."""
+    sections = [_section(record) for record in records if "Native" in record.content]
+    return [section for section in sections if section.context]
 
 
 def _section(record: Record) -> Section:

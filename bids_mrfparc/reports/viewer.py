@@ -88,9 +88,7 @@ def _layers(mapping: Mapping, grid: Grid) -> list[dict[str, Any]]:
         layers.append(_layer(name, mapping.percent(name), grid) | {"taskSides": by_task})
     if mapping.head.lesion.any():
         inside = mapping.lesion.on(grid)
-        outer = rim(inside)
-        outline = outer | rim(inside & ~outer)
-        layers.append(_layer("lesion", Volume(inside.astype(np.uint8) + outline, grid), grid))
+        layers.append(_layer("lesion", Volume(inside.astype(np.uint8) + rim(inside), grid), grid))
     return layers
 
 

@@ -86,7 +86,14 @@ def test_a_task_does_not_hide_that_rest_comes_nearer(tmp_path):
     rest = stored(tmp_path, {"hand": BOTH_HANDS | in_front(18)}, lesion=in_front(45))
     row = rows_of(rest, stored(tmp_path, {"hand": BOTH_HANDS}, Evidence.TASK, in_front(45)))["hand"]
     assert (row.distance, row.evidence, row.needs_care) == ("24 mm", "Task", True)
-    assert row.reach == "may reach to 6 mm"
+    assert row.caveats == ["It may reach to 6 mm."]
+
+
+def test_a_speck_beside_the_lesion_counts_and_is_called_one(tmp_path):
+    speck = balls(np.add(LEFT_HAND_AREA, (0, 27, 0)), radius=1)
+    row = rows_of(stored(tmp_path, {"hand": BOTH_HANDS | speck}, lesion=in_front(45)))["hand"]
+    assert row.distance == "6 mm"
+    assert row.caveats == ["A small patch is nearest; the bulk is at 24 mm."]
 
 
 def test_motion_and_dead_vessels_beside_the_lesion_lower_the_certainty(tmp_path):

@@ -65,11 +65,11 @@ def _areas(summary: Summary) -> Table:
     for row in summary.rows:
         swatch = f'<font color="{COLORS[row.name]}">■</font>'
         notes = escape("; ".join(row.notes))
-        reach = f'<br/><font size="8.5">but {row.reach}</font>' if row.reach else ""
+        caveats = "".join(f'<br/><font size="8">{caveat}</font>' for caveat in row.caveats)
         cells.append(
             [
                 _text(f"{swatch} <b>{row.name.capitalize()}</b>", 9.5),
-                _text(f"<b>{escape(row.distance)}</b> {_aside(row.side)}{reach}", 9.5),
+                _text(f"<b>{escape(row.distance)}</b> {_aside(row.side)}{caveats}", 9.5),
                 _text(row.evidence, 8.5),
                 _text(f"<b>{row.certainty}</b> {_aside(notes)}", 8.5),
             ]

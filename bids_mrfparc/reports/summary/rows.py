@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import ndimage
 
 from bids_mrfparc.derivatives.areas import AREA_NAMES, HEMISPHERES, Mapping, Patch
 from bids_mrfparc.derivatives.head import Head
@@ -18,6 +19,7 @@ CLOSE_MM = 10
 _POSSIBLE = 0.2
 _WORTH_TELLING_MM = 3
 _LEAST_INSIDE_ML = 0.1
+_LEAST_BULK_ML = 0.5
 _DOUBT_REACH_MM = 30
 _EVIDENCE = {
     Evidence.ATLAS: "Atlas",
@@ -34,7 +36,7 @@ class Row:
     name: AreaName
     distance: str
     side: str = ""
-    reach: str = ""  # how much nearer it may come
+    caveats: list[str] = field(default_factory=list)  # of the distance
     evidence: str = ""
     certainty: str = ""
     notes: list[str] = field(default_factory=list)
@@ -94,7 +96,10 @@ def _row(name: AreaName, mapping: Mapping, trust: Trust, lesion_sides: list[Hemi
     possible = _possible_gap(mapping.candidates[name], head)
     if gap > head.blur_mm and gap - possible >= _WORTH_TELLING_MM:
         reach = "the lesion" if possible <= head.blur_mm else f"to {math.floor(possible)} mm"
-        row.reach = f"may reach {reach}"
+        row.caveats.append(f"It may reach {reach}.")
+    bulk = min(head.lesion_gap(_bulk(patch.core, head)) for patch in patches)
+    if math.isfinite(bulk) and bulk - max(gap, head.blur_mm) >= _WORTH_TELLING_MM:
+        row.caveats.append(f"A small patch is nearest; the bulk is at {math.floor(bulk)} mm.")
     row.needs_care = min(gap, possible) <= CLOSE_MM or bool(missing)
     return row
 
@@ -104,6 +109,16 @@ def _in_words(gap: float, patches: Sequence[Patch], head: Head) -> str:
     if n_inside * head.grid.voxel_ml >= _LEAST_INSIDE_ML:
         return "Reaches into the lesion"
     return "At the lesion's edge" if gap <= head.blur_mm else f"{math.floor(gap)} mm"
+
+
+def _bulk(nodes: np.ndarray, head: Head) -> np.ndarray:
+    """Without the small separate patches, which can be noise but are not hidden."""
+    voxels = np.transpose(np.unravel_index(nodes, head.grid.shape))
+    in_box = tuple((voxels - voxels.min(axis=0)).T)
+    box = np.zeros(np.ptp(voxels, axis=0) + 1, bool)
+    box[in_box] = True
+    pieces = ndimage.label(box, np.ones((3, 3, 3)))[0][in_box]
+    return nodes[np.bincount(pieces)[pieces] * head.grid.voxel_ml >= _LEAST_BULK_ML]
 
 
 def _side(name: AreaName, hemisphere: Hemisphere) -> str:

@@ -68,7 +68,7 @@ async function makeOverlay(scene, brain) {
     A: colors.map((_, label) => (label ? 255 : 0)),
     I: colors.map((_, label) => label),
   });
-  overlay.opacity = 0.65;
+  overlay.opacity = 0.7;
   return overlay;
 }
 
@@ -99,7 +99,7 @@ async function startViewer() {
     backColor: [0, 0, 0, 1],
     crosshairColor: [1, 0.2, 0.2, 0.8],
     crosshairGap: 8,
-    crosshairWidth: 0.5,
+    crosshairWidth: 1,
     dragAndDropEnabled: false,
     fontColor: [1, 1, 1, 1],
     fontMinPx: 16,
