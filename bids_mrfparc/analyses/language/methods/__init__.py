@@ -1,0 +1,1 @@
+"""The mathematics of the side of language: arrays in, arrays out."""

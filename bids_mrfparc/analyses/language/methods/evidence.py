@@ -1,0 +1,97 @@
+"""How strongly each node takes part in language, and how much of that is chance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from bids_mrfparc.methods.signals import unit
+
+# Stretches of this length are taken to be independent.
+BLOCK_SECONDS = 20.0
+MIN_BLOCKS, MAX_BLOCKS = 6, 60
+_LEAST_UNSHARED = 1e-3
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Values at pairs of nodes. Chance moves them by the sum of the `errors`, with random signs."""
+
+    values: np.ndarray  # (pairs, 2)
+    errors: np.ndarray  # (blocks of time, pairs, 2), in the order of time
+
+    def __getitem__(self, chosen: np.ndarray) -> "Evidence":
+        return Evidence(self.values[chosen], self.errors[:, chosen])
+
+    def halves(self) -> np.ndarray:
+        """(2, pairs, 2): the values by each half of the data, to first order."""
+        parts = np.array_split(self.errors, 2)
+        return np.array([self.values + p.sum(axis=0) * len(self.errors) / len(p) for p in parts])
+
+
+def connectivity(
+    series: np.ndarray, frontal: np.ndarray, background: np.ndarray, seconds: float
+) -> Evidence:
+    """Each node's correlation r with the other lobe's region in its own hemisphere.
+
+    It is given as r / √(1 - r²), which keeps growing with the shared signal where r levels off.
+    `series` is (pairs, 2, time), and `frontal` is True at the frontal pairs. The (n, time)
+    `background` is regressed out, so that what a whole hemisphere shares does not count.
+    """
+    basis = linalg.orth(unit(background).T)
+    nodes = unit(series - series @ basis @ basis.T)
+    seeds = unit(np.array([nodes[frontal].mean(axis=0), nodes[~frontal].mean(axis=0)]))
+    seeds = seeds[frontal.astype(int)]
+    r = np.vecdot(nodes, seeds)
+    # The influence of each time point on a correlation.
+    influence = nodes * seeds - r[..., None] / 2 * (nodes**2 + seeds**2)
+    starts = _block_starts(series.shape[-1], seconds)
+    errors = np.add.reduceat(influence, starts, axis=-1) * np.sqrt(len(starts) / (len(starts) - 1))
+    unshared = np.sqrt(np.maximum(1 - r**2, _LEAST_UNSHARED))
+    return Evidence(r / unshared, np.moveaxis(errors, -1, 0) / unshared**3)
+
+
+def activation(series: np.ndarray, design: np.ndarray, seconds: float) -> Evidence:
+    """The t of the first column of the (time, columns) design, in (pairs, 2, time) series.
+
+    One AR(1) coefficient whitens every node, so that both sides are treated alike.
+    """
+    residuals = _residuals(series, linalg.orth(design))
+    lagged = np.vecdot(residuals[..., 1:], residuals[..., :-1])
+    rho = float(np.median(lagged / np.maximum(np.vecdot(residuals, residuals), 1e-30)))
+    series, design = _whiten(series, rho), _whiten(design.T, rho).T
+
+    basis, weights = linalg.orth(design), np.linalg.pinv(design)[0]
+    weights /= np.linalg.norm(weights)
+    residuals = _residuals(series, basis)
+    variance = np.vecdot(residuals, residuals) / (len(design) - basis.shape[1])
+    noise = np.sqrt(np.maximum(variance, 1e-30))
+
+    starts = _block_starts(len(design), seconds)
+    by_block = np.add.reduceat(np.diag(weights), starts)
+    # The fit has absorbed some of the noise. This is the share that the residuals still show.
+    shown = np.sum(_residuals(by_block, basis) ** 2)
+    errors = residuals @ by_block.T / noise[..., None] / np.sqrt(shown)
+    return Evidence(series @ weights / noise, np.moveaxis(errors, -1, 0))
+
+
+def pool_runs(runs: Sequence[Evidence]) -> Evidence:
+    """Stouffer's sum of runs that have the same pairs. How they differ is part of the error."""
+    scale, mean = np.sqrt(len(runs)), np.mean([run.values for run in runs], axis=0)
+    errors = [run.errors + (run.values - mean) / len(run.errors) for run in runs]
+    return Evidence(mean * scale, np.concatenate(errors) / scale)
+
+
+def _block_starts(n_times: int, seconds: float) -> np.ndarray:
+    n_blocks = min(int(np.clip(seconds / BLOCK_SECONDS, MIN_BLOCKS, MAX_BLOCKS)), n_times)
+    return np.arange(n_blocks) * n_times // n_blocks
+
+
+def _residuals(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return series - series @ basis @ basis.T
+
+
+def _whiten(series: np.ndarray, rho: float) -> np.ndarray:
+    first = series[..., :1] * np.sqrt(1 - rho**2)
+    return np.concatenate([first, series[..., 1:] - rho * series[..., :-1]], axis=-1)
