@@ -36,11 +36,12 @@ def connectivity(
     """Each node's correlation r with the other lobe's region in its own hemisphere.
 
     It is given as r / √(1 - r²), which keeps growing with the shared signal where r levels off.
-    `series` is (pairs, 2, time), and `frontal` is True at the frontal pairs. The (n, time)
-    `background` is regressed out, so that what a whole hemisphere shares does not count.
+    `series` is (pairs, 2, time), and `frontal` is True at the frontal pairs. The (2, time)
+    `background` of each hemisphere is regressed out, so that what it all shares does not count.
     """
-    basis = linalg.orth(unit(background).T)
-    nodes = unit(series - series @ basis @ basis.T)
+    # Each from its own side only: the difference of the two is largely one-sided language itself.
+    shared = unit(background)
+    nodes = unit(series - np.vecdot(series, shared)[..., None] * shared)
     seeds = unit(np.array([nodes[frontal].mean(axis=0), nodes[~frontal].mean(axis=0)]))
     seeds = seeds[frontal.astype(int)]
     r = np.vecdot(nodes, seeds)
