@@ -1,4 +1,6 @@
-"""How often each source gives the right side, none, or the wrong one, with language added to real runs.
+"""How often each source gives the right side, none or the wrong one.
+
+Language of known strength is added to the real runs.
 
 Needs MRFPARC_TEST_DATA. Usage: language_side.py [TRIALS_FOR_EACH_RUN]
 """
@@ -68,7 +70,7 @@ CASES = {
 
 
 def real_runs():
-    """Each run with its priors, and its samples in the regions and at a tenth of the other nodes."""
+    """Each run with its priors, and its samples in the regions and at a tenth of the rest."""
     root, atlas = real_data() / "real", open_atlas("Yeo17")
     options = {"language": LanguageOptions()}
     settings = Settings(root, root, options=options, lesion=LesionOptions("ignore"))

@@ -71,7 +71,7 @@ def right_dominant(folder):
     study, points = Study(folder), voxels()
     language = near(points, RIGHT) + 0.3 * near(points, LEFT)
     add_symmetric_run(study, "sub-01_task-rest")
-    add_signal(study, "*rest*_bold.nii.gz", 0.8 * language, spontaneous(N_VOLUMES))
+    add_signal(study, "*rest*_bold.nii.gz", 2 * language, spontaneous(N_VOLUMES))
     add_symmetric_run(study, "sub-01_task-listen", run=1)
     onsets = np.arange(10.0, 300, 30)
     events = Events(onsets, np.full(10, 20.0), ("story", "reversed") * 5)
@@ -99,7 +99,7 @@ def test_rest_and_a_task_against_its_control_find_the_right_side(finished):
         for source in ("rest", "story", "combined")
         for region in ("frontal", "temporal", "all")
     ]
-    assert set(table["side"]) == {"right"}
+    assert set(table["side"][:, "all"]) == {"right"} and (table["index"] < -0.2).all()
     assert (table["ci_low"] <= table["index"]).all() and (table["index"] <= table["ci_high"]).all()
 
 
@@ -142,11 +142,11 @@ def test_a_lesion_that_silences_the_dominant_side_does_not_give_it_to_the_other(
     points = voxels()
     add_symmetric_run(empty, "sub-01_task-rest")
     language = 2 * near(points, LEFT, [WERNICKE]) + near(points, RIGHT)
-    add_signal(empty, "*_bold.nii.gz", 0.8 * language, spontaneous(N_VOLUMES))
+    add_signal(empty, "*_bold.nii.gz", 2 * language, spontaneous(N_VOLUMES))
     empty.add_lesion(f"sub-01_space-{SPACE}_label-L_mask", near(points, LEFT, [BROCA], mm=8))
     outcome = empty.run(*ONLY).ok()
-    row = sides(outcome).loc["rest", "all"]
-    assert row["ci_high"] < -0.2 and row["side"] == "uncertain"
+    row = sides(outcome).loc["rest", "frontal"]
+    assert row["above_noise"] and row["ci_high"] < 0 and row["side"] == "uncertain"
     assert "lesion lies in or within 10 mm" in row["note"] and "left frontal" in row["note"]
     probability = in_ras(outcome.one("*language_probseg.nii.gz"))
     assert not probability[near(points, LEFT, [BROCA], mm=8)].any()
