@@ -5,6 +5,7 @@ from bids_mrfparc.analysis import Analysis
 from .combo import Combo
 from .cvr import Cvr
 from .lag import Lag
+from .language import Language
 from .networks import Networks
 
-ANALYSES: tuple[Analysis, ...] = (Networks(), Combo(), Cvr(), Lag())
+ANALYSES: tuple[Analysis, ...] = (Networks(), Combo(), Language(), Cvr(), Lag())
