@@ -25,7 +25,7 @@ from bids_mrfparc.errors import InputError
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.preproc.checks import judge_warp
 from bids_mrfparc.preproc.normalise import Target, measure_warp, normalise
-from bids_mrfparc.preproc.strip import extract_brain
+from bids_mrfparc.preproc.strip import extract_brain, generous_brain
 from bids_mrfparc.preproc.template import NILEARN_SPACE, find_template
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.resampling import moved, resample, resample_mask, sample, widen
@@ -86,7 +86,7 @@ def result(folder, name, case):
         if lesion:
             painted = resample_mask(lesion, head.image.grid)
             found["lesion_ml"] = painted.sum() * head.image.grid.voxel_ml
-            found["lesion_kept"] = head.brain[painted].mean()
+            found["lesion_kept"] = generous_brain(head)[painted].mean()
         path.write_bytes(pickle.dumps(found))
     return pickle.loads(path.read_bytes())
 

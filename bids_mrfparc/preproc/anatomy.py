@@ -24,7 +24,7 @@ from .normalise import Target, Warp, measure_warp, normalise
 from .plan import AnatomyJob, Placed
 from .records import warnings_entry, write_checks, write_warp
 from .scans import stripping
-from .strip import extract_brain
+from .strip import extract_brain, generous_brain
 from .template import Template, standard_grid
 
 log = logging.getLogger(__name__)
@@ -108,8 +108,8 @@ def write_anatomy(
     if in_template:
         placed = Volume(lesion_on(in_template, grid, options), grid)
         in_lesion = resample_mask(placed, coarse, normalised.warp.to_template())
-    brain = Volume(head.brain | in_lesion, coarse)
-    tissues = classify_tissue(head.image, head.brain & ~in_lesion)
+    brain = Volume(generous_brain(head) | in_lesion, coarse)
+    tissues = classify_tissue(head.image, brain.data & ~in_lesion)
     bias = resample(Volume(head.bias, coarse), scan.grid, outside=None).data
     t1w = Volume((scan.data / bias).astype(np.float32), scan.grid)
     own = make_check(

@@ -23,7 +23,9 @@ _ABOVE_HEAD_MM = 10
 _BRAIN_ML = 400, 2600
 _WHITE_PERCENTILE = 85
 # Times white matter's brightness on a T1w.
-_FILLING, _BRIGHTEST = 0.85, 1.15
+_FILLING, _BRIGHTEST, _RISE = 0.85, 1.15, 0.03
+_REACH_MM = 6
+_FACES = ndimage.generate_binary_structure(3, 1)
 # The network expects some neck under the brain.
 _BELOW_BRAIN_MM = np.array([0, 0, -20])
 
@@ -72,10 +74,31 @@ def extract_brain(scan: Volume, lesion: Volume | None, is_t1w: bool = True) -> H
     return replace(head, image=Volume(head.image.data.clip(0, _BRIGHTEST * _white(head)), grid))
 
 
+def generous_brain(head: Head) -> np.ndarray:
+    """The brain of a T1w, with the tissue that runs on beyond its outline: the mask to publish.
+
+    On thick slices, and over a tumour, the network's outline can lie some mm too deep. So it moves
+    outward while the image is as bright as tissue and does not rise again toward the marrow.
+    """
+    image, brain = head.image.data, head.brain
+    white = _white(head)
+    tissue = (image > _darkest_tissue(head)) & (image < (_BRIGHTEST - _RISE) * white)
+    tissue &= seen(head.view, head.image.grid)
+    for _ in range(round(_REACH_MM / head.image.grid.zooms[0])):
+        inner = ndimage.maximum_filter(image * brain, footprint=_FACES)
+        brain = brain | (tissue & (image < inner + _RISE * white) & (inner > 0))
+    without_spurs = ndimage.uniform_filter(brain.astype(np.float32), 3) > 0.4
+    return ndimage.binary_fill_holes(without_spurs | head.brain)
+
+
+def _darkest_tissue(head: Head) -> float:
+    fluid, middle = np.percentile(head.image.data[head.brain & ~head.lesion], [2, 50])
+    return fluid + (middle - fluid) / 3
+
+
 def _with_cavities(head: Head, outline: np.ndarray) -> Head:
-    image, grid = head.image.data, head.image.grid
-    fluid, middle = np.percentile(image[head.brain & ~head.lesion], [2, 50])
-    tissue = head.brain & (image > fluid + (middle - fluid) / 3)
+    grid = head.image.grid
+    tissue = head.brain & (head.image.data > _darkest_tissue(head))
     found = find_cavities(outline & seen(head.view, grid), tissue | head.lesion, grid.zooms[0])
     return replace(head, cavities=head.cavities | found)
 
