@@ -44,6 +44,15 @@ def on_template_grid(image: Image) -> bool:
     return bool(is_upright and (off_by <= np.abs(axes).max() or image.in_mni))
 
 
+def cut_from_template(image: Image) -> bool:
+    """Whether it is a Slicer segmentation, cropped from the grid of a normalised image."""
+    grid = _grid(image)
+    if not image.segments or not np.allclose(grid.affine[:3, :3], np.diag(grid.zooms), atol=1e-4):
+        return False
+    first = (grid.affine[:3, 3] - _TEMPLATE_BOXES[:, 0]) / grid.zooms
+    return bool(np.isclose(first, np.abs(np.rint(first)), atol=0.01).all(axis=1).any())
+
+
 def on_brats_grid(image: Image) -> bool:
     """Whether it has the grid of the SRI24 atlas, to which BraTS tools move each scan rigidly."""
     return image.shape == _BRATS_SHAPE and np.allclose(_grid(image).zooms, 1)

@@ -12,10 +12,11 @@ from nibabel.affines import from_matvec
 from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.cli.main import main
 from bids_mrfparc.dataset.index import find_datasets
+from bids_mrfparc.derivatives.preproc import producing
 from bids_mrfparc.preproc import planner as raw_plan
-from bids_mrfparc.settings import Selection
+from bids_mrfparc.settings import LesionOptions, Selection
 from tests.raw_phantom import save
-from tests.study import settings_for
+from tests.study import settings_for, write
 
 RUN, T1W = "func/sub-1_task-rest_bold.nii", "anat/sub-1_T1w.nii"
 ASL, CONTEXT, EVENTS = "perf/sub-1_asl.nii", "perf/sub-1_aslcontext.tsv", "perf/sub-1_events.tsv"
@@ -23,6 +24,7 @@ SPACE = "MNI152NLin2009cAsym"
 DONE = f"+func/sub-1_task-rest_space-{SPACE}_desc-preproc_bold.nii"
 ANATOMY = ["+anat/sub-1_desc-preproc_T1w.nii", "+anat/sub-1_desc-brain_mask.nii"]
 ANATOMY += [f"+anat/sub-1_from-T1w_to-{SPACE}_mode-image_xfm.h5"]
+GRID = from_matvec(2 * np.eye(3), [-8] * 3)
 ON_FLAIR = ["anat/sub-1_FLAIR.nii", "anat/sub-1_label-L_desc-FLAIRlesion_mask.nii"]
 
 
@@ -187,6 +189,46 @@ def test_without_the_extra_raw_data_get_the_install_command(tmp_path, monkeypatc
         "pip install 'bids-mrfparc[raw]'" in capsys.readouterr().err
         and not (tmp_path / "out").exists()
     )
+
+
+def test_without_the_extra_a_mask_on_another_scan_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(raw_plan, "find_spec", lambda name: None)
+    fault = plan(tmp_path, [T1W, DONE, *ANATOMY, *ON_FLAIR]).fault
+    assert "pip install 'bids-mrfparc[raw]'" in fault and all(name in fault for name in ON_FLAIR)
+
+
+def finish(found, cited):
+    """Write the products, and the record of a result that was made from them if `cited`."""
+    for product in found.to_make:
+        with producing(product, {}, {"Anatomy": "sub-1_T1w"}) as bundle:
+            write(bundle.root / product.path(f"{product.kind}.nii"), product.fingerprint)
+    run = found.products[-1]
+    record = {"Sources": [run.file("bold.nii").uri] if cited else []}
+    record["Entities"] = {"source": {"sub": "1"}, "atlas": {}, "grid": {}}
+    write(run.root.parents[1] / "sub-1" / "func" / "sub-1_networks.json", record)
+
+
+@pytest.mark.parametrize("change", ["labels", "seed", "mask"])
+def test_what_a_result_was_made_from_is_never_replaced(tmp_path, change):
+    def folders(names, **options):
+        found = plan(tmp_path, names, **options)
+        return found, {product.root.name for product in found.products}
+
+    names = [RUN, T1W, "anat/sub-1_label-L_mask.nii"]
+    finish(plan(tmp_path, names), cited=False)
+    variant = {"labels": {"lesion": LesionOptions(labels=(1,))}, "seed": {"random_seed": 1}}
+    options = variant.get(change, {})
+    if change == "mask":
+        save(tmp_path / "bids" / "sub-1" / names[2], np.tri(9)[:, :, None] * np.ones(9), GRID)
+    first, where = folders([], **options)
+    assert where == {"preproc"}
+
+    finish(first, cited=True)
+    second, where = folders(names)
+    assert where == {"preproc-2"} and second.to_make == second.products
+    finish(second, cited=True)
+    again, where = folders(names)
+    assert where == {"preproc-2"} and not again.to_make and not first.to_make
 
 
 def test_a_scan_with_no_head_fails_with_its_name_and_leaves_no_image(tmp_path, capsys):

@@ -37,7 +37,9 @@ def choose_mask(
         if options.folder:
             text = "--lesion-dir has no mask for this participant, so the dataset's was used."
             log.warning(text)
-        return _best(in_datasets.lesions, run)
+        chosen = _best(in_datasets.lesions, run)
+        _warn_unused(chosen, [m for m in in_datasets.masks if m.path.parent == chosen.path.parent])
+        return chosen
     _refuse_unreadable(in_datasets)
     _report_missing(in_datasets.masks, in_folder.doubtful + in_datasets.doubtful, run, options)
     return None
@@ -56,6 +58,7 @@ def _best(masks: list[File], run: File) -> File:
             space != run.get("space"),
             not is_mni(space),
             bool(space) or named_contrasts(mask) not in ([], [T1W]),
+            not (mask.pick("label", "desc") and mask.suffix in ("mask", "roi", "dseg")),
         )
 
     nearest = [mask for mask in masks if session(mask) == min(map(session, masks))]

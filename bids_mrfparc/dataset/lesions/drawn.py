@@ -9,7 +9,13 @@ from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import Image, open_image
 from bids_mrfparc.formats.names import File, join_entities
 from bids_mrfparc.settings import LesionOptions
-from bids_mrfparc.spaces.grid_match import lies_on, on_brats_grid, on_template_grid, same_voxels
+from bids_mrfparc.spaces.grid_match import (
+    cut_from_template,
+    lies_on,
+    on_brats_grid,
+    on_template_grid,
+    same_voxels,
+)
 from bids_mrfparc.spaces.masks import check_header
 
 from ..index import Index
@@ -30,7 +36,8 @@ log = logging.getLogger(__name__)
 
 _ADD_SCAN = (
     "Put the scan that it was drawn on in the dataset, or beside it in --lesion-dir, and it will "
-    "be registered. If it already lines up with the T1w, add _space-T1w to its name."
+    "be registered. If it already lines up with the T1w or a template, say so in its name: "
+    "_space-T1w or _space-MNI152NLin6Asym, for example."
 )
 
 
@@ -92,7 +99,8 @@ def _locate(index: Index, mask: File, scans: list[File], run: File) -> Drawn:
         return Drawn(mask, image, space)
     if not any(map(_is_bids_scan, on_grid)):
         check_header(image)
-    if on_template_grid(image) and "brats" not in mask.path.name.lower():
+    is_normalised = on_template_grid(image) or cut_from_template(image)
+    if is_normalised and "brats" not in mask.path.name.lower():
         # Any other image on this grid is a normalised copy, which no rigid registration undoes.
         on_grid = [scan for scan in on_grid if _is_bids_scan(scan)]
         if not on_grid and not mask.get("space"):

@@ -27,6 +27,7 @@ from .owner import mentions, owner
 
 # Masks come in these too, and we cannot read them.
 _OTHER_FORMATS = (".mnc", ".mnc.gz", ".mhd", ".nhdr", ".roi", ".head", ".dcm", ".mrb", ".gipl")
+_SCAN_NAME = re.compile(r"((?!label|desc)[a-z]+-[A-Za-z0-9+]+_)+(T1w|T2w|FLAIR|bold|dwi)\..*")
 _FUNCTIONAL = ("func", "perf", "fmap")
 _LEAST_HEAD_ML = 400
 _MOST_LABELS = 32
@@ -91,7 +92,7 @@ def _sort_in_dataset(found: Found, file: File, index: Index) -> None:
             found.lesions.append(file)
     elif file.path.parent.name in _FUNCTIONAL or not _is_readable(file):
         return
-    elif not is_mask:
+    elif not is_mask or _SCAN_NAME.fullmatch(file.path.name):
         if named_contrasts(file):
             found.scans.append(file)
     elif names_other_mask(file):
@@ -115,7 +116,7 @@ def _sort_in_folder(found: Found, file: File) -> None:
     elif names_other_mask(file):
         if LESION_WORD.search(words(file)):
             found.doubtful.append(file)
-    elif not is_mask and re.fullmatch(r"sub-.*_(T1w|T2w|FLAIR|bold|dwi)\..*", file.path.name):
+    elif _SCAN_NAME.fullmatch(file.path.name):
         found.scans.append(file)
     else:
         found.masks.append(file)

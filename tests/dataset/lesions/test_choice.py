@@ -169,6 +169,19 @@ def test_one_lesion_in_two_formats_is_no_tie_but_two_raters_are(unmasked, tmp_pa
     assert "several lesion masks fit equally well" in messages(unmasked.plan(*flags))
 
 
+def test_a_cropped_segmentation_of_a_normalised_image_is_in_mni(unmasked, tmp_path):
+    path = save_as(tmp_path / "masks" / "01.seg.nrrd", patient().lesion, GRID.affine)
+    assert unmasked.job("--lesion-dir", path.parent).anatomy.lesion.mask.space == "MNI"
+
+
+def test_a_bids_name_wins_and_the_masks_beside_it_are_named(study):
+    others = [f"sub-01_{MNI}_lesion-old", f"sub-01_{MNI}_label-edema_mask"]
+    for name in others:
+        study.add_lesion(name, np.roll(patient().lesion, 1, axis=1))
+    assert found(study).name.endswith("label-L_mask.nii.gz")
+    assert all(f"{name}.nii.gz was not" in messages(study.plan()) for name in others)
+
+
 def test_a_loose_name_may_give_the_session(empty, tmp_path):
     empty.add_run("sub-01_ses-preop_task-rest")
     empty.add_lesion("sub-01_ses-postop_T1w", BLOB, NATIVE)

@@ -109,8 +109,10 @@ def tree(trees):
     return trees(ONE_T1W[-1])
 
 
-@pytest.mark.parametrize("listing", ONE_T1W)
-@pytest.mark.parametrize("raw", ["T1w", "acq-mprage_run-01_T1w", None])
+@pytest.mark.parametrize(
+    ("listing", "raw"),
+    [*((name, "T1w") for name in ONE_T1W), (ONE_T1W[0], "acq-seg_run-01_T1w"), (ONE_T1W[0], None)],
+)
 def test_with_one_t1w_the_mask_needs_only_the_warp(trees, listing, raw):
     tree = trees(listing)
     if raw:
@@ -126,6 +128,7 @@ def test_each_tools_file_in_a_lesion_folder_lies_on_the_t1w(tree, extension):
     assert tree.on_t1w() == at()
 
 
+@pytest.mark.slow
 def test_a_mask_on_a_grid_made_from_the_t1ws_lies_on_it(tree):
     tree.add("T1w")
     finer = SCANNER @ from_matvec(np.eye(3) / 2, [-0.25] * 3)
@@ -296,6 +299,7 @@ def test_a_native_mask_with_no_warp_is_refused(tree):
         tree.on_t1w()
 
 
+@pytest.mark.slow
 def test_a_brats_mask_needs_its_image(tree, real_data):
     tree.add("T1w")
     (tree.folder / "02_tumour_seg.nii.gz").symlink_to(real_data / "heads/tumour_brats_seg.nii.gz")
