@@ -40,3 +40,10 @@ def ranged(kind: type, low: float, high: float) -> Callable[[str], float]:
 def path(text: str) -> Path:
     """An absolute path. Links are not followed, since a DataLad link must keep its name."""
     return Path(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
+
+
+def folder(text: str) -> Path:
+    """The absolute path of a folder that exists."""
+    if not path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is not a folder. In a container, is it mounted?")
+    return path(text)

@@ -10,7 +10,7 @@ from typing import Any
 from bids_mrfparc import __version__
 from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.analysis import Analysis
-from bids_mrfparc.flags import AddFlag, number, path, ranged
+from bids_mrfparc.flags import AddFlag, folder, number, path, ranged
 from bids_mrfparc.settings import STRATEGIES, Denoising, LesionOptions, Settings
 
 
@@ -29,7 +29,7 @@ def build_parser(analyses: Sequence[Analysis] = ANALYSES) -> argparse.ArgumentPa
     parser.add_argument(
         "bids_dir",
         metavar="BIDS_DIR",
-        type=_folder,
+        type=folder,
         help="a raw dataset, whose derivatives/ is searched, or a derivatives dataset",
     )
     parser.add_argument("output_dir", metavar="OUTPUT_DIR", type=path, help="where the results go")
@@ -108,7 +108,7 @@ def _add_atlas(add: AddFlag) -> None:
         "--atlas",
         default="Yeo17",
         metavar="NAME_OR_FILE",
-        help="Yeo17 (default), Yeo7, a label file, or once fetched, "
+        help="Yeo17 (default), Yeo7, Yeo17Ribbon, a label file, or once fetched, "
         "Yeo17FreeSurfer or Schaefer100 to Schaefer1000",
     )
     add(
@@ -137,7 +137,7 @@ def _add_lesion(add: AddFlag) -> None:
     )
     add(
         "--lesion-dir",
-        type=_folder,
+        type=folder,
         metavar="DIR",
         help="a folder of masks whose names hold the participants' labels",
     )
@@ -271,17 +271,9 @@ def _labels(entity: str) -> dict[str, Any]:
     return {"nargs": "+", "action": "extend", "default": [], "type": label, "metavar": "LABEL"}
 
 
-def _folder(text: str) -> Path:
-    if not path(text).is_dir():
-        raise argparse.ArgumentTypeError(f"{text} is not a folder. In a container, is it mounted?")
-    return path(text)
-
-
 def _derivative(text: str) -> tuple[str, Path]:
     named = re.fullmatch(r"([\w.+-]+)=(.+)", text)
-    return (
-        (named[1], _folder(named[2])) if named and not Path(text).is_dir() else ("", _folder(text))
-    )
+    return (named[1], folder(named[2])) if named and not Path(text).is_dir() else ("", folder(text))
 
 
 def _space(text: str) -> str:

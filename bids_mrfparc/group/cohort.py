@@ -126,10 +126,11 @@ def _differences(analysis: str, variants: list[dict[str, Any]]) -> str:
         key for key in keys if any(variant.get(key) != variants[0].get(key) for variant in variants)
     ]
     listed = "; ".join(
-        f"variant {number} has " + ", ".join(f"{key} {variant.get(key)}" for key in differing)
+        f"variant {number} has "
+        + ", ".join(f"{key} {variant.get(key, 'n/a')}" for key in differing)
         for number, variant in enumerate(variants, 1)
     )
     return (
-        f"The {analysis} results were made with different atlases or settings, "
+        f"The {analysis} results were made with different atlases, masks or settings, "
         f"so they are not pooled: {listed}."
     )

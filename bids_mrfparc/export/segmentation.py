@@ -1,0 +1,89 @@
+"""Segments as a DICOM Segmentation."""
+
+import copy
+from collections.abc import Sequence
+
+import highdicom as hd
+import numpy as np
+from pydicom import Dataset
+from pydicom.sr.codedict import codes
+
+from bids_mrfparc import __version__
+from bids_mrfparc.derivatives.folder import PROGRAM
+
+from .segments import Segment
+from .series import Series
+
+DISCLAIMER = "Research software, not a medical device"
+# They may be empty but must be there. Anonymisers often remove them.
+_REQUIRED = (
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "AccessionNumber"),
+    *("StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"),
+)
+_SERIES_OFFSET = 1000
+
+
+def complete_header(header: Dataset) -> Dataset:
+    """A copy with every attribute of the patient and the study that a new object must have."""
+    header = copy.deepcopy(header)
+    for keyword in _REQUIRED:
+        if keyword not in header:
+            setattr(header, keyword, "")
+    return header
+
+
+def short_text(text: str) -> str:
+    """Text that fits DICOM's LO in any character set."""
+    plain = text.encode("ascii", "replace").decode().replace("\\", "/")
+    return " ".join(plain.split())[:64]
+
+
+def make_segmentation(series: Series, segments: Sequence[Segment]) -> Dataset:
+    """One binary frame for each segment and slice. Segments may overlap."""
+    masks = np.stack([segment.mask for segment in segments], axis=-1)
+    sources = [complete_header(h) for h in {one.path: one.header for one in series.slices}.values()]
+    positions = None
+    if len(sources) == 1:  # Its frames are referred to in the order in which they are stored.
+        masks = masks[np.argsort([one.frame for one in series.slices])]
+    elif "PerFrameFunctionalGroupsSequence" in series.header:  # highdicom takes only one such file.
+        sources = sources[:1]
+        positions = [hd.PlanePositionSequence("PATIENT", one.position) for one in series.slices]
+    return hd.seg.Segmentation(
+        source_images=sources,
+        pixel_array=masks,
+        segmentation_type="BINARY",
+        segment_descriptions=[_describe(i, segment) for i, segment in enumerate(segments, 1)],
+        series_instance_uid=hd.UID(),
+        series_number=int(series.header.get("SeriesNumber") or 0) + _SERIES_OFFSET,
+        sop_instance_uid=hd.UID(),
+        instance_number=1,
+        manufacturer=PROGRAM,
+        manufacturer_model_name=PROGRAM,
+        software_versions=__version__,
+        device_serial_number="0",
+        content_label="FMRI_AREAS",
+        content_description=DISCLAIMER,
+        series_description="fMRI areas, segmentation (research)",
+        plane_positions=positions,
+        omit_empty_frames=False,  # Some readers take the frames for a regular stack.
+    )
+
+
+def _describe(number: int, segment: Segment) -> hd.seg.SegmentDescription:
+    if segment.kind == "lesion":
+        category, kind = codes.SCT.MorphologicallyAbnormalStructure, codes.SCT.Lesion
+    else:
+        category, kind = codes.SCT.AnatomicalStructure, codes.SCT.CerebralCortex
+    description = hd.seg.SegmentDescription(
+        segment_number=number,
+        segment_label=short_text(segment.name),
+        segmented_property_category=category,
+        segmented_property_type=kind,
+        algorithm_type="SEMIAUTOMATIC" if segment.kind == "lesion" else "AUTOMATIC",
+        algorithm_identification=hd.AlgorithmIdentificationSequence(
+            PROGRAM, codes.DCM.ImageProcessing, __version__
+        ),
+        display_color=hd.color.CIELabColor.from_rgb(*bytes.fromhex(segment.color[1:])),
+    )
+    description.SegmentDescription = segment.description
+    return description
