@@ -93,7 +93,6 @@ def _run(args: argparse.Namespace, analyses: Sequence[Analysis], display: Displa
     """Raises InputError for wrong usage."""
     from bids_mrfparc.derivatives.records import finished_records
     from bids_mrfparc.derivatives.visits import by_visit
-    from bids_mrfparc.engine.step import explain
     from bids_mrfparc.export.visit import ExportOptions, export_visit
 
     for name, other in (("OUTPUT_DIR", args.output_dir), ("DICOM_DIR", args.dicom_dir)):
@@ -112,10 +111,12 @@ def _run(args: argparse.Namespace, analyses: Sequence[Analysis], display: Displa
     try:
         with collect_notes() as notes, _libraries_silenced():
             written = export_visit(records, args.dicom_dir, args.export_dir, options)
-    except (InputError, OSError) as error:
-        display.say(
-            f"{who}: {error if isinstance(error, InputError) else explain(error)}", logging.ERROR
-        )
+    except InputError as error:
+        display.say(f"{who}: {error}", logging.ERROR)
+        return 1
+    except OSError as error:  # Its file's path may name the patient.
+        text = f"a file could not be written or read: {error.strerror}."
+        display.say(f"{who}: {text}\nCheck the free space and the permissions.", logging.ERROR)
         return 1
     display.notes(who, notes)
     display.say(f"{who}: segmentation.dcm and outlines/ are in {written}")

@@ -4,18 +4,27 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.methods.alignment import correlation
-from bids_mrfparc.spaces.coregister import coregister
+from bids_mrfparc.spaces.coregister import Rigid, coregister
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import RegistrationError
-from bids_mrfparc.spaces.resampling import grid_around, narrow, resample, resample_mask, seen
+from bids_mrfparc.spaces.resampling import (
+    box_grid,
+    grid_around,
+    moved,
+    narrow,
+    resample,
+    resample_mask,
+    seen,
+)
 
 # docs/benchmarks.md gives the pairs of scans that these limits lie between.
 SAME_IMAGE = 0.9
-SAME_HEAD = 0.35
+SAME_HEAD = 0.45
 
 _VOXEL_MM = 2.0
 # Detail of this size tells one person's folds from another's, whatever the bias field.
@@ -23,6 +32,9 @@ _DETAIL_MM = 4.0
 # All heads have much the same outline, so it is left out.
 _RIM_MM = 6.0
 _LEAST_SEEN = 0.5
+_PROBE_MM = 1.0
+# From the top of the head to below the cerebellum.
+_HEAD_MM = 170
 
 
 @dataclass(frozen=True)
@@ -55,27 +67,40 @@ class AnalysedBrain:
         )
         return correlation(ours, theirs, self.inner & narrow(in_view, self.grid, _RIM_MM))
 
+    def register(self, series: Volume, seed: int) -> Rigid:
+        """The best rigid fit. Raises RegistrationError if there is none."""
+        head = series.data > series.data.mean()
+        if not head.any():
+            raise RegistrationError("it is blank")
+        points = series.grid.coordinates(np.flatnonzero(head))
+        points = points[points[:, 2] > points[:, 2].max() - _HEAD_MM]
+        coarse = resample(series, box_grid(points.min(axis=0), points.max(axis=0), _VOXEL_MM))
+        # A bright scalp would outweigh the brain.
+        np.minimum(coarse.data, np.percentile(series.data[head], 85), out=coarse.data)
+        return coregister(self.image, self.mask, coarse, series.grid, seed)
+
     def same_image(self, series: Volume) -> Match:
         """Refuses any other scan, even of the same head: it may have moved."""
         score = self.likeness(series)
         if score < SAME_IMAGE:
-            raise refusal(
-                f"it is not the image that was analysed: their detail correlates by {score:.2f}, "
-                f"and {SAME_IMAGE} is needed.",
-                "Check that it is this patient's. If it is another scan of the same head, "
-                "or the analysed T1w is a mean of several, add --register.",
-            )
-        return Match(np.eye(4), score, registered=False)
+            why = f"their detail correlates by {score:.2f}, and {SAME_IMAGE} is needed"
+        elif any(self.likeness(moved(series, probe)) > score for probe in _probes()):
+            why = f"it fits better {_PROBE_MM:g} mm away"
+        else:
+            return Match(np.eye(4), score, registered=False)
+        raise refusal(
+            f"it is not the image that was analysed: {why}.",
+            "Check that it is this patient's. If it is another scan of the same head, "
+            "or the analysed T1w is a mean of several, add --register.",
+        )
 
     def same_head(self, series: Volume, seed: int) -> Match:
         """Register rigidly. Refuses another person's head, and a registration that failed."""
         if not find_spec("ants"):
             cause = "--register needs the extra `raw`, which is not installed."
             raise refusal(cause, "Install it with: pip install 'bids-mrfparc[raw]'")
-        whole = Volume(series.data > series.data.mean() / 2, series.grid)
-        coarse = resample(series, grid_around(whole, _VOXEL_MM, 0)) if whole.data.any() else series
         try:
-            rigid = coregister(self.image, self.mask, coarse, series.grid, seed)
+            rigid = self.register(series, seed)
         except RegistrationError as error:
             why = str(error)
         else:
@@ -93,3 +118,8 @@ def _detail(image: np.ndarray) -> np.ndarray:
     fine = ndimage.gaussian_filter(image, 0.5)
     coarse = ndimage.gaussian_filter(image, _DETAIL_MM / _VOXEL_MM)
     return fine / np.maximum(coarse, 0.1 * coarse.mean() + 1e-9)
+
+
+def _probes() -> list[np.ndarray]:
+    steps = _PROBE_MM * np.vstack([np.eye(3), -np.eye(3)])
+    return [from_matvec(np.eye(3), step) for step in steps]

@@ -1,4 +1,4 @@
-"""A copy of a series with outlines burned in, as classic grey MR images, which every system reads."""
+"""A copy of a series with outlines burned in, as the classic grey MR images that all can read."""
 
 from collections.abc import Iterator, Sequence
 
@@ -99,9 +99,7 @@ def _place(image: Dataset, one: Slice, series: Series) -> None:
     image.ImagePositionPatient = decimals(one.position)
     image.ImageOrientationPatient = decimals(one.orientation)
     image.PixelSpacing = decimals(one.spacing)
-    between = DSfloat(round(float(voxel_sizes(series.affine)[2]), 4))
-    image.SliceThickness = one.get("PixelMeasuresSequence", "SliceThickness") or between
-    image.SpacingBetweenSlices = between
+    image.SliceThickness, image.SpacingBetweenSlices = series.thickness, series.step
     reference = Dataset()
     reference.ReferencedSOPClassUID = one.header.SOPClassUID
     reference.ReferencedSOPInstanceUID = one.header.SOPInstanceUID

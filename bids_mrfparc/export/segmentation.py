@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import highdicom as hd
 import numpy as np
 from pydicom import Dataset
+from pydicom.pixels import pack_bits
 from pydicom.sr.codedict import codes
 
 from bids_mrfparc import __version__
@@ -41,14 +42,15 @@ def short_text(text: str) -> str:
 def make_segmentation(series: Series, segments: Sequence[Segment]) -> Dataset:
     """One binary frame for each segment and slice. Segments may overlap."""
     masks = np.stack([segment.mask for segment in segments], axis=-1)
-    sources = [complete_header(h) for h in {one.path: one.header for one in series.slices}.values()]
+    headers = {one.path: one.header for one in series.slices}
+    sources = [_as_source(header, series) for header in headers.values()]
     positions = None
     if len(sources) == 1:  # Its frames are referred to in the order in which they are stored.
         masks = masks[np.argsort([one.frame for one in series.slices])]
     elif "PerFrameFunctionalGroupsSequence" in series.header:  # highdicom takes only one such file.
         sources = sources[:1]
         positions = [hd.PlanePositionSequence("PATIENT", one.position) for one in series.slices]
-    return hd.seg.Segmentation(
+    segmentation = hd.seg.Segmentation(
         source_images=sources,
         pixel_array=masks,
         segmentation_type="BINARY",
@@ -67,6 +69,41 @@ def make_segmentation(series: Series, segments: Sequence[Segment]) -> Dataset:
         plane_positions=positions,
         omit_empty_frames=False,  # Some readers take the frames for a regular stack.
     )
+    _order_frames(segmentation, series, segments)
+    return segmentation
+
+
+def _as_source(header: Dataset, series: Series) -> Dataset:
+    """highdicom wants one orientation and spacing, where scanners give each slice its own."""
+    source, first = complete_header(header), series.slices[0]
+    orientation = first.get("PlaneOrientationSequence", "ImageOrientationPatient")
+    spacing = first.get("PixelMeasuresSequence", "PixelSpacing")
+    if "PerFrameFunctionalGroupsSequence" not in source:
+        source.ImageOrientationPatient, source.PixelSpacing = orientation, spacing
+        source.SliceThickness, source.SpacingBetweenSlices = series.thickness, series.step
+        return source
+    if not source.get("SharedFunctionalGroupsSequence"):
+        source.SharedFunctionalGroupsSequence = [Dataset()]
+    shared = source.SharedFunctionalGroupsSequence[0]
+    shared.PlaneOrientationSequence = hd.PlaneOrientationSequence("PATIENT", orientation)
+    shared.PixelMeasuresSequence = hd.PixelMeasuresSequence(spacing, series.thickness, series.step)
+    return source
+
+
+def _order_frames(segmentation: Dataset, series: Series, segments: Sequence[Segment]) -> None:
+    """Store each segment's frames along the normal. ITK would mirror them otherwise."""
+
+    def place(frame: Dataset) -> tuple[int, float]:
+        position = np.array(frame.PlanePositionSequence[0].ImagePositionPatient, float)
+        number = frame.SegmentIdentificationSequence[0].ReferencedSegmentNumber
+        return number, position @ series.slices[0].normal
+
+    frames = sorted(segmentation.PerFrameFunctionalGroupsSequence, key=place)
+    for i, frame in enumerate(frames):
+        segment, plane = divmod(i, len(series.slices))
+        frame.FrameContentSequence[0].DimensionIndexValues = [segment + 1, plane + 1]
+    segmentation.PerFrameFunctionalGroupsSequence = frames
+    segmentation.PixelData = pack_bits(np.concatenate([segment.mask for segment in segments]))
 
 
 def _describe(number: int, segment: Segment) -> hd.seg.SegmentDescription:

@@ -50,6 +50,10 @@ class Slice:
         return np.array(self.get("PlaneOrientationSequence", "ImageOrientationPatient"), float)
 
     @property
+    def normal(self) -> np.ndarray:
+        return np.cross(*self.orientation.reshape(2, 3))
+
+    @property
     def spacing(self) -> np.ndarray:
         """Between rows, and between columns, in mm."""
         return np.array(self.get("PixelMeasuresSequence", "PixelSpacing"), float)
@@ -65,6 +69,17 @@ class Series:
     @property
     def header(self) -> pydicom.Dataset:
         return self.slices[0].header
+
+    @property
+    def step(self) -> float:
+        """From one slice to the next, in mm."""
+        return round(float(np.linalg.norm(self.affine[:3, 2])), 6)
+
+    @property
+    def thickness(self) -> float:
+        """Of a slice, in mm."""
+        given = self.slices[0].get("PixelMeasuresSequence", "SliceThickness")
+        return round(float(given), 6) if given else self.step
 
     @cached_property
     def grid(self) -> Grid:
@@ -92,7 +107,7 @@ class Series:
 
 
 def find_series(folder: Path) -> list[list[Slice]]:
-    """The slices of each MR series under `folder`, by series number. Other files are passed over."""
+    """The slices of each MR series under `folder`, by number. Other files are passed over."""
     found: dict[str, dict[str, list[Slice]]] = defaultdict(dict)
     for path, header in _headers(folder):
         if header.get("Modality") == "MR" and "Rows" in header and "SeriesInstanceUID" in header:
@@ -109,7 +124,7 @@ def find_series(folder: Path) -> list[list[Slice]]:
 
 
 def series_number(slices: list[Slice]) -> int:
-    """What names a series in messages, since its description and its folder may name the patient."""
+    """What names a series in messages, since its description or folder may name the patient."""
     return int(slices[0].header.get("SeriesNumber") or 0)
 
 
@@ -134,7 +149,7 @@ def stack_series(slices: list[Slice]) -> Series:
             raise _not_a_volume("its slices differ in size or orientation")
 
     along_row, along_column = first.orientation.reshape(2, 3)
-    normal = np.cross(along_row, along_column)
+    normal = first.normal
     slices = sorted(slices, key=lambda one: one.position @ normal)
     positions = np.array([one.position for one in slices])
     if np.diff(positions @ normal).min() < _POSITION_TOLERANCE_MM:

@@ -129,13 +129,14 @@ class Volume:
             np.floor(np.arange(size) * mapping[a, a] + mapping[a, 3] + (0.5 + _NUDGE)).astype(int)
             for a, size in enumerate(grid.shape)
         ]
-        inside = [
-            (index >= 0) & (index < size) for index, size in zip(axes, self.grid.shape, strict=True)
-        ]
-        result = np.zeros(grid.shape, self.data.dtype)
-        result[np.ix_(*inside)] = self.data[
-            np.ix_(*(index[ok] for index, ok in zip(axes, inside, strict=True)))
-        ]
+        result, part, box = np.zeros(grid.shape, self.data.dtype), self.data, []
+        for axis, index in enumerate(axes):
+            inside = np.flatnonzero((index >= 0) & (index < self.grid.shape[axis]))
+            if not len(inside):
+                return result
+            part = part.take(index[inside], axis)
+            box.append(slice(inside[0], inside[-1] + 1))
+        result[tuple(box)] = part
         return result
 
 
