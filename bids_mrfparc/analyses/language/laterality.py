@@ -7,7 +7,7 @@ import numpy as np
 
 from .methods.index import Estimate, combine
 from .methods.pairs import HEMISPHERES, REGIONS, Pairs
-from .methods.side import Doubt, Verdict, judge, unless_opposed
+from .methods.side import UNCERTAIN, Doubt, Verdict, judge, unless_opposed
 from .sources import ALL, COMBINED, REST, Source
 
 # A hindrance counts if it has this share of a region, in places whose twins are free of it.
@@ -75,7 +75,8 @@ def _of_source(source: Source, pairs: Pairs, hindrances: Sequence[Hindrance]) ->
         needed = REGIONS if source.name == REST else (region,)
         own = [doubt for doubt in doubts if doubt.region in needed or region == ALL]
         estimate, measured = source.estimates.get(region), min(shares[name] for name in needed)
-        results[region] = _Result(estimate, measured, own, judge(estimate, measured, own))
+        verdict = _for_sources(judge(estimate, measured, own), [source.name])
+        results[region] = _Result(estimate, measured, own, verdict)
     return _unless_crossed(results)
 
 
@@ -91,9 +92,17 @@ def _combined(results: dict[str, dict[str, _Result]]) -> dict[str, _Result]:
         doubts = list(dict.fromkeys(d for name in used or parts for d in parts[name].doubts))
         measured = max(parts[name].measured for name in used or parts)
         verdicts = [part.verdict for part in parts.values()]
-        verdict = unless_opposed(judge(estimate, measured, doubts), verdicts, "The sources")
+        verdict = _for_sources(judge(estimate, measured, doubts), list(used))
+        verdict = unless_opposed(verdict, verdicts, "The sources")
         combined[region] = _Result(estimate, measured, doubts, verdict)
     return _unless_crossed(combined)
+
+
+def _for_sources(verdict: Verdict, names: list[str]) -> Verdict:
+    """Healthy people's resting index is often near 0, though few of them are bilateral."""
+    if names == [REST] and verdict.side == "bilateral":
+        return Verdict(UNCERTAIN, "Both sides look alike, which at rest does not rule out a side.")
+    return verdict
 
 
 def _unless_crossed(results: dict[str, _Result]) -> dict[str, _Result]:

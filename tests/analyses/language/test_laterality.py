@@ -62,6 +62,16 @@ def test_sources_or_regions_that_disagree_give_no_side():
     assert sides([source("verbs", 0.9, temporal=-0.3)]) == "left right uncertain"
 
 
+def test_only_a_task_can_show_that_language_is_bilateral():
+    failed = source("verbs", 0, above_noise=False)
+    assert (
+        sides([source("rest", 0)])
+        == sides([source("rest", 0), failed])
+        == "uncertain uncertain uncertain"
+    )
+    assert sides([source("rest", 0), source("verbs", 0)]) == "bilateral bilateral bilateral"
+
+
 def test_a_task_counts_more_than_rest_unless_it_failed():
     assert laterality_rows([source("rest", 0), source("verbs", 0.8)], PAIRS, [])[-1]["index"] > 0.6
     failed = source("verbs", -0.9, above_noise=False)

@@ -42,8 +42,7 @@ def connectivity(
     # Each from its own side only: the difference of the two is largely one-sided language itself.
     shared = unit(background)
     nodes = unit(series - np.vecdot(series, shared)[..., None] * shared)
-    seeds = unit(np.array([nodes[frontal].mean(axis=0), nodes[~frontal].mean(axis=0)]))
-    seeds = seeds[frontal.astype(int)]
+    seeds = _own_seeds(nodes, frontal)
     r = np.vecdot(nodes, seeds)
     # The influence of each time point on a correlation.
     influence = nodes * seeds - r[..., None] / 2 * (nodes**2 + seeds**2)
@@ -82,6 +81,23 @@ def pool_runs(runs: Sequence[Evidence]) -> Evidence:
     scale, mean = np.sqrt(len(runs)), np.mean([run.values for run in runs], axis=0)
     errors = [run.errors + (run.values - mean) / len(run.errors) for run in runs]
     return Evidence(mean * scale, np.concatenate(errors) / scale)
+
+
+def _own_seeds(nodes: np.ndarray, frontal: np.ndarray) -> np.ndarray:
+    """For each node, the signal of those parts of the other region that follow its own region.
+
+    Only some of a region is this person's language. Each half of the time takes its parts from the
+    other half, so that choosing them does not make a correlation.
+    """
+    seeds, halves = np.empty_like(nodes), np.array_split(np.arange(nodes.shape[-1]), 2)
+    for own in (frontal, ~frontal):
+        region, other = nodes[own].mean(axis=0), nodes[~own]
+        for used, held_out in (halves, halves[::-1]):
+            r = np.vecdot(unit(other[..., used]), unit(region[:, used]))
+            weights = np.maximum(r, 0) ** 2 + 1e-6
+            seed = unit(np.einsum("ph,pht->ht", weights, other[..., held_out]))
+            seeds[np.ix_(own, [0, 1], held_out)] = seed
+    return unit(seeds)
 
 
 def _block_starts(n_times: int, seconds: float) -> np.ndarray:
