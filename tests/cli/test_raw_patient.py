@@ -134,22 +134,20 @@ def test_a_second_run_reuses_the_preprocessing(patient):
 
 
 def test_products_of_another_recipe_are_made_again(patient, monkeypatch, capsys):
-    monkeypatch.setattr("bids_mrfparc.preproc.plan.RECIPE", 0)
+    monkeypatch.setattr("bids_mrfparc.preproc.visit.RECIPE", 0)
     assert main([*map(str, patient), *OPTIONS, "--dry-run"]) == 0
     assert capsys.readouterr().out.count("(to MNI152NLin2009aSym)") == 3
     assert main([*map(str, patient), *OPTIONS, "--dry-run", "--preprocess", "never"]) == 1
 
 
 @pytest.mark.parametrize(
-    ("changed", "redone"),
-    [("*_roi.nii.gz", 3), ("*_T1w.nii.gz", 3), ("*_FLAIR.nii.gz", 3), ("*_bold.nii.gz", 1)],
+    "changed", ["*_roi.nii.gz", "*_T1w.nii.gz", "*_FLAIR.nii.gz", "*_bold.nii.gz"]
 )
-def test_a_changed_input_is_never_served_from_the_old_result(
-    patient, tmp_path, capsys, changed, redone
-):
+def test_a_changed_input_is_never_served_from_the_old_result(patient, tmp_path, capsys, changed):
     bids, out = shutil.copytree(patient[0], tmp_path / "bids"), patient[1]
     image = nib.load(path := only(bids, changed))
     nib.Nifti1Image(np.roll(np.asarray(image.dataobj), 1, axis=0), image.affine).to_filename(path)
     assert main([str(bids), str(out), *OPTIONS, "--dry-run"]) == 0
-    assert capsys.readouterr().out.count("(to MNI152NLin2009aSym)") == redone
+    # A finished result cites the old products, so all three are made again in a new folder.
+    assert capsys.readouterr().out.count("(to MNI152NLin2009aSym)") == 3
     assert main([str(bids), str(out), *OPTIONS, "--dry-run", "--preprocess", "never"]) == 1
