@@ -16,13 +16,13 @@ MASK_WORD = re.compile(
 )
 # These outline something else, unless a lesion is named after them.
 _ANATOMY_WORD = re.compile(
-    r"(?i:brain|skull|scalp|ribbon|aseg|aparc|ventricle|deface|tissue"
+    r"(?i:brain(?!stem)|skull|scalp|ribbon|aseg|aparc|ventricle|deface|tissue"
     r"|(?<![a-z])(head|gm|wm|csf|bet|icv)(?![a-z]))"
 )
 # These are made from a lesion mask, and are not one.
 _DERIVED_WORD = re.compile(
-    r"(?i)(no|non|peri|contra|without)[-_]?(lesion|tumo)|lesion[-_]?free|(?<![a-z])inv(?![a-z])"
-    r"|invert|inverse|healthy|mirror|flip|disconnect"
+    r"(?i)(?<![a-z])((no|non|peri|contra|without)[-_]?(lesion|tumo)|inv(?![a-z]|-\d))"
+    r"|lesion[-_]?free|invert|inverse|healthy|mirror|flip|disconnect"
 )
 _TEMPLATE = re.compile(r"(MNI152(?:NLin\w+?[sS]ym|Lin))|(?<![A-Za-z])(?i:mni)|MNI")
 # In the order in which they register best to a T1w.
@@ -37,7 +37,9 @@ CONTRASTS = {
     "FLAIR": re.compile(r"(?i)flair|(?<![a-z])t2f(?![a-z])"),
     "PDw": re.compile(r"(?i)(?<![a-z])pdw"),
     "SWI": re.compile(r"(?i)(?<![a-z])swi(?![a-z])"),
-    "diffusion image": re.compile(r"(?i)dwi|(?<![a-z])(adc|trace|dti|b0|b1000)(?![a-z0-9])"),
+    "diffusion image": re.compile(
+        r"(?i:dwi|(?<![a-z])(adc|dti|b0|b1000)(?![a-z0-9]))|TRACE|(rec|acq|desc)-trace"
+    ),
     "CT": re.compile(r"(?i)(?<![a-z])ct(?![a-z0-9])"),
 }
 

@@ -5,14 +5,17 @@ separate jobs agree, and no file has two owners.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from itertools import pairwise
 
 _EDGE_BEFORE, _EDGE_AFTER = r"(?<![^\W_])", r"(?![^\W_])"
 _SUBJECT = re.compile(r"(?i:sub)-([A-Za-z0-9+]+)")
 _PERSON = "subject|subj|sub|participant|patient|pat|pt|case|id"
 _THING = "lesion|tumou?r|stroke|mask|roi|voi|seg"
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = (
+    "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
 _YEAR, _MM, _DD = r"(?:19|20)\d\d", r"(?:0?[1-9]|1[0-2])", r"(?:0?[1-9]|[12]\d|3[01])"
 _TIME = r"(?:[T_ ]\d\d[-.:h]\d\d(?:[-.:]\d\d)?)?"
 _DATES = (
@@ -37,6 +40,9 @@ _NO_NAME = re.compile(
     rf"(?i)[a-z]*t[12][a-z]*|mp2rage|b0|b1000|n4|[23]d|v\d+|tp\d+|[a-z]*(mni|brats|sri|spm)\d+\w*"
     rf"|bz2|{_YEAR}(\d{{4}}(t?\d+)?)?"
 )
+_PART_OF_DATE = re.compile(
+    rf"{_EDGE_BEFORE}(?:{_YEAR}|\d\d)(?:[-_. ](?:{_YEAR}|\d\d))+{_EDGE_AFTER}"
+)
 _NUMBERED = re.compile(r"[^\W_]*\d[^\W_]*")
 _NAMED_PERSON = re.compile(rf"(?i){_EDGE_BEFORE}(?:{_PERSON})[-_ ]?(\d[^\W_]*)")
 _NOT_A_PATIENT = re.compile(rf"(?i){_EDGE_BEFORE}(?:control|ctrl|hc)[-_ ]?\d+")
@@ -48,14 +54,14 @@ def mentions(path: str, label: str) -> bool:
     """Whether a path holds a label, outside any date and any longer name."""
     if subjects := _SUBJECT.findall(path):
         return label in subjects
-    return bool(_spans(_without_counts(path), label))
+    return bool(_spans(_without_counts(path, [label]), label))
 
 
-def owner(path: str, labels: Iterable[str]) -> str | None:
+def owner(path: str, labels: Collection[str]) -> str | None:
     """The participant whom a path, relative to the folder, names beyond doubt."""
     if subjects := set(_SUBJECT.findall(path)):
         return subjects.pop() if len(subjects) == 1 else None
-    text = _without_counts(path)
+    text = _without_counts(path, labels)
     found = [(span, label) for label in labels for span in _spans(text, label)]
     # In "control_01", the label control01 beats 01.
     found = [
@@ -75,10 +81,13 @@ def owner(path: str, labels: Iterable[str]) -> str | None:
 
 
 def _has_rival(text: str, label: str, spans: list[Span]) -> bool:
-    """Whether the person could be another word: one before the label, or a longer number."""
+    """Whether it may be part of a date, or the person an earlier word or a longer number."""
     if not label.isdecimal():
         return False
     if _NOT_A_PATIENT.search(text):
+        return True
+    dates = [match.span() for match in _PART_OF_DATE.finditer(text)]
+    if len(label) <= 2 and all(any(_within(span, date) for date in dates) for span in spans):
         return True
     for word in _NUMBERED.finditer(text):
         if _NO_NAME.fullmatch(word[0]) or any(_within(span, word.span()) for span in spans):
@@ -88,8 +97,14 @@ def _has_rival(text: str, label: str, spans: list[Span]) -> bool:
     return False
 
 
-def _without_counts(path: str) -> str:
-    return _COUNTED.sub("|", _DATE.sub("|", path))
+def _without_counts(path: str, labels: Collection[str]) -> str:
+    """Without its dates and other numbers. But a participant may be called scan01."""
+    names = {label.lower() for label in labels if not label.isdecimal()}
+
+    def blank(match: re.Match[str]) -> str:
+        return match[0] if re.sub("[-_ ]", "", match[0]).lower() in names else "|"
+
+    return _COUNTED.sub(blank, _DATE.sub(blank, path))
 
 
 def _spans(text: str, label: str) -> list[Span]:

@@ -2,7 +2,8 @@ import pytest
 
 from bids_mrfparc.dataset.lesions.owner import mentions, owner
 
-COHORT = ["1", "01", "02", "10", "15", "24", "control01", "P07", "ann", "maryann", "TCGAFG6692"]
+COHORT = ["1", "01", "02", "10", "15", "24"]
+COHORT += ["control01", "P07", "scan07", "ann", "maryann", "TCGAFG6692"]
 OWNERS = {
     "sub-01_ses-02_lesion.nii.gz": "01",
     "bwsrsub-10_lesion.nii.gz": "10",
@@ -31,6 +32,11 @@ OWNERS = {
     "p-07_lesion.nii": "P07",
     "mary-ann.nii": "maryann",
     "TCGA-FG-6692_seg.nii.gz": "TCGAFG6692",
+    "02-marked.nii": "02",
+    "scan_07.nii": "scan07",
+    "smith_2024_01_lesion.nii": None,
+    "smith_01_17_23.nii": None,
+    "smith_01-17.nii": None,
     "joanna.nii": None,
     "patient03_2024-01-15_lesion.nii.gz": None,
     "patient03_lesion_01.nii": None,
