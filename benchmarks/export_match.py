@@ -49,9 +49,8 @@ def main():
         agreement = brain.register(scan, 0).agreement
         print(f"same head, {name}: correlation {brain.likeness(scan):.2f}, edges {agreement:.2f}")
     elsewhere = moved(scans["dicom"], from_matvec(np.eye(3), [30, -40, 60]))
-    print(
-        f"same head, long neck, 78 mm away: edges {brains['dicom'].register(elsewhere, 0).agreement:.2f}"
-    )
+    agreement = brains["dicom"].register(elsewhere, 0).agreement
+    print(f"same head, long neck, 78 mm away: edges {agreement:.2f}")
     for a, b in combinations(scans, 2):
         likeness, agreement = (
             brains[a].likeness(scans[b]),

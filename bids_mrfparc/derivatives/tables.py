@@ -18,6 +18,7 @@ _TEXT = {
     *("participant_id", "session", "task", "run", "source", "method", "baseline", "measure"),
     *("unit", "name", "color", "condition", "side", "region", "note"),
 }
+_COMMON = dict.fromkeys(_WHOLE, int) | dict.fromkeys(_TEXT, str)
 
 
 def read_frame(
@@ -28,7 +29,7 @@ def read_frame(
 ) -> pd.DataFrame:
     """Tables one under the other. Each constant has one value for each path.
 
-    Columns hold floats, but for the common ones and those that `types` gives as str or int.
+    Columns hold floats, but for the common ones and those that `types` gives another type.
     Missing text is empty.
     """
     rows = []
@@ -72,6 +73,7 @@ def paired_values(
 
 
 def _value(column: str, cell: str, types: Mapping[str, type]) -> str | float:
-    if column in _TEXT or types.get(column) is str:
+    kind = types.get(column) or _COMMON.get(column)
+    if kind is str:
         return "" if cell == "n/a" else cell
-    return int(cell) if column in _WHOLE or types.get(column) is int else number(cell)
+    return int(cell) if kind is int else number(cell)

@@ -49,7 +49,9 @@ def make_segmentation(series: Series, segments: Sequence[Segment]) -> Dataset:
         masks = masks[np.argsort([one.frame for one in series.slices])]
     elif "PerFrameFunctionalGroupsSequence" in series.header:  # highdicom takes only one such file.
         sources = sources[:1]
-        positions = [hd.PlanePositionSequence("PATIENT", one.position) for one in series.slices]
+        positions = [
+            hd.PlanePositionSequence("PATIENT", list(one.position)) for one in series.slices
+        ]
     segmentation = hd.seg.Segmentation(
         source_images=sources,
         pixel_array=masks,
