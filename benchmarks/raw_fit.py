@@ -132,6 +132,7 @@ if __name__ == "__main__":
         error = np.percentile(np.linalg.norm(points - right, axis=1)[TARGET.brain.ravel()], 90)
         passed = passes(fit, suffix)
         measures = f"whole {fit.whole:.2f}, core {fit.core:.2f}, rim {fit.rim:.2f}"
+        measures += f", outside {fit.outside:.2f}"
         print(f"{title}: {error:.1f} mm off, {measures}, passes: {passed}", flush=True)
         mistakes += passed == (error > WRONG_MM)
     for title, right, passed in rigid_fits():

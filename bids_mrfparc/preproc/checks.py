@@ -37,10 +37,11 @@ class Limits:
 
 
 ANATOMICAL_WARP = Limits(0.5, 0.6)  # in the core
-FUNCTIONAL_WARP = Limits(0.3, 0.4)
+FUNCTIONAL_WARP = Limits(0.4, 0.45)
 FUNCTIONAL_RIGID = Limits(0.15, 0.25)
 ANATOMICAL_RIGID = Limits(0.4, 0.5)
 LEAST_RIM_CORRELATION = 0.25
+MOST_OUTSIDE = 0.08
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ def judge_warp(fit: WarpFit, scan: File, space: str) -> dict[str, float]:
             f"the brain's outer 10 mm correlate with the template's by {fit.rim:.2f}, under "
             f"{LEAST_RIM_CORRELATION}, as when skull or scalp lies inside the template's brain"
         )
+        raise _failure(scan, space, why)
+    if fit.outside > MOST_OUTSIDE:
+        why = f"{fit.outside:.0%} of the template's brain lands outside the scan's brain"
         raise _failure(scan, space, why)
     return {
         "EdgeAgreement": round(fit.whole, 3),

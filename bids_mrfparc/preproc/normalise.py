@@ -67,6 +67,7 @@ class WarpFit:
     whole: float  # the edge agreement
     core: float  # the same under the outer 10 mm, since SyN can fit any outline to any other
     rim: float  # the correlation in the outer 10 mm, which scalp taken for brain lowers
+    outside: float  # the share that lands more than 3 mm outside the head's own brain mask
 
 
 @dataclass(frozen=True)
@@ -109,10 +110,12 @@ def measure_warp(head: Head, target: Target, to_scan: PointMap) -> WarpFit:
     usable = resample_mask(Volume(narrow(_usable(head), own, 4), own), grid, to_scan)
     mask = target.brain & usable & ~target.lesion
     core, template = narrow(target.brain, grid, _RIM_MM), target.image.data
+    inside = resample_mask(Volume(widen(head.brain, own, 3), own), grid, to_scan)
     return WarpFit(
         whole=edge_agreement(image, template, mask, grid.zooms),
         core=edge_agreement(image, template, mask & core, grid.zooms),
         rim=correlation(image, template, mask & ~core),
+        outside=float((mask & ~inside).sum() / max(1, mask.sum())),
     )
 
 

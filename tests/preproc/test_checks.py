@@ -1,5 +1,6 @@
 """Wrong registrations must stop a participant. They are built here, without ANTs."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,17 @@ def test_a_right_warp_passes(judge):
 def test_scalp_inside_the_templates_brain_stops_the_participant(judge):
     with pytest.raises(InputError, match=r"(?s)scalp lies inside.*sub-1_T1w\.nii"):
         judge(squeezed_in)
+
+
+def test_a_warp_that_overshoots_a_brain_with_no_scalp_stops_the_participant():
+    brain = find_template(NILEARN_SPACE).brain()
+    image, target = scan(brain, np.eye(4), 3), Target.of(brain)
+    inside = image.data > 0.1 * image.data.max()
+    none = np.zeros_like(inside)
+    stripped = Head(image, np.ones(none.shape), inside, image.grid, none, none, np.eye(4))
+    fit = replace(measure_warp(stripped, target, squeezed_in), rim=0.5)
+    with pytest.raises(InputError, match="lands outside the scan's brain"):
+        judge_warp(fit, T1W, "MNI")
 
 
 def test_a_head_the_wrong_way_round_stops_the_participant(judge):
