@@ -50,7 +50,7 @@ class Trace:
 class _Recording:
     file: File
     column: str
-    units: str | None
+    units: str  # empty if the sidecar gives none
     seconds: np.ndarray
     co2: np.ndarray  # NaN in the gaps
 
@@ -155,9 +155,7 @@ def _open_recording(file: File, metadata: Metadata, columns: list[str], name: st
         fix = "Give it in Hz in the recording's sidecar."
         raise refusal(f"SamplingFrequency is {rate:g}.", fix, file=file)
     co2 = _read(file, columns).numbers(name, may_lack=True)
-    entry, units = metadata.get(name), None
-    if isinstance(entry, dict):
-        units = {key.lower(): str(value) for key, value in entry.items() if value}.get("units")
+    units = str(metadata.field(name, "Units") or "")
     return _Recording(file, name, units, start + np.arange(len(co2)) / rate, co2)
 
 

@@ -26,6 +26,12 @@ def normalised(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(lengths(rows), 1e-20)[..., None]
 
 
+def span_of(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal float32 columns (time, k) that span the (n, time) rows, whatever their sizes."""
+    _, singular, basis = np.linalg.svd(normalised(rows.astype(np.float64)), full_matrices=False)
+    return basis[singular > 1e-5].T.astype(np.float32)
+
+
 def without(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The (n, time) rows less their part in the span of the orthonormal (time, k) columns."""
     return rows - (rows @ basis) @ basis.T

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 from scipy.fft import dct
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .cells import Cells, CellSeries
 from .denoise import bridge, passband
-from .signals import blocks, lengths, normalised, without
+from .signals import blocks, lengths, normalised, span_of, without
 
 BAND = 0.01, 0.15
 _SAMPLED_CELLS = 1000
@@ -57,7 +56,7 @@ def whitened_spectra(
 
     def basis(columns: np.ndarray) -> np.ndarray:
         varying = columns[:, np.ptp(columns[keep], axis=0) > 0]
-        return linalg.orth(normalised(whitened(varying.T)).T, 1e-5).astype(np.float32)
+        return span_of(whitened(varying.T))
 
     terms = np.vstack([whitened(run.series[rows]) for rows in blocks(*run.series.shape)])
     noise = basis(np.hstack([task, motion]))

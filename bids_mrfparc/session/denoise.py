@@ -122,6 +122,7 @@ def as_matrix(regressors: dict[str, np.ndarray], n_volumes: int) -> np.ndarray:
 def run_facts(
     run: Run, n_dummy: int, keep: np.ndarray, regressors: dict[str, np.ndarray], options: Denoising
 ) -> dict[str, Any]:
+    """A denoised run's entry under "Runs" in the sidecars."""
     fd, conditions = run.confounds.fd, run.events.conditions if run.events else []
     n_regressors = len(regressors) + len(conditions)
     return {

@@ -79,7 +79,7 @@ def coarse_run(samples: Samples, run: Run) -> CoarseRun:
     )
 
 
-def measure_timing(runs: list[CoarseRun | Refused], refusals: list[str]) -> Timing:
+def measure_timing(runs: list[CoarseRun | Refused], corrects: bool, refusals: list[str]) -> Timing:
     """A run that could not be read is left out, so that it costs no task map of another run."""
     read = [run for run in runs if isinstance(run, CoarseRun)]
     used = [run for run in read if run.can_be_timed]
@@ -98,7 +98,8 @@ def measure_timing(runs: list[CoarseRun | Refused], refusals: list[str]) -> Timi
         )
         return Timing(names, reason=reason)
     if delays.late_cortex.any():
-        log.warning("%s", late_warning(delays))
+        action = "This was corrected for." if corrects else "--lag-correction never leaves it so."
+        log.warning("%s %s", late_warning(delays), action)
     return Timing(names, delays)
 
 

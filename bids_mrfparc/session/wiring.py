@@ -163,7 +163,8 @@ class BoldSteps:
     def timing(self, runs: list[Run]) -> Step:
         """The `Timing` of these runs of the session, whatever --lag-correction is."""
         each = [self.coarse(run) for run in runs]
-        return self.graph.add(f"timing_{_tag(each)}", measure_timing, runs=each)
+        corrects = self.settings.lag_correction == "auto"
+        return self.graph.add(f"timing_{_tag(each)}", measure_timing, runs=each, corrects=corrects)
 
     def per_run(self, name: str, function: Callable[..., Any], run: Run, **arguments: Any) -> Step:
         """A step that gets `run` and its `samples`, shifted where they are late."""

@@ -1,27 +1,29 @@
 import numpy as np
-import pytest
 
-from tests.asl_study import GRID, box_series, write_study
-from tests.study import in_ras, patient
+from bids_mrfparc.session.products import SILENT_AREA, Uncoupled, uncoupled_at, uncoupled_warning
+from bids_mrfparc.spaces.grid import Volume
+
+POINTS = np.column_stack([np.arange(4), np.zeros((4, 2))])
 
 
-def test_networks_and_combo_maps_give_their_share_in_the_uncoupled_mask(empty):
-    empty.add_patient(motor=1.5)
-    write_study(empty.root, box_series(gain=np.indices(GRID.shape)[0] < 4))
-    outcome = empty.run("--methods", "mrf", report=True).ok()
+def product(mask, measured, from_rest):
+    maps = (Volume.of(np.reshape(values, (4, 1, 1)), np.eye(4)) for values in (mask, measured))
+    return Uncoupled(*maps, "source", from_rest)
 
-    voxels = GRID.nearest(patient().template.grid.coordinates())
-    uncoupled = np.append(in_ras(outcome.one("*desc-uncoupled_mask.nii.gz")), 0)[voxels] > 0
-    expected = [uncoupled[outcome.labels().ravel() == k].mean() for k in range(1, 18)]
-    assert max(expected) > 0.05
-    table = outcome.table()
-    np.testing.assert_allclose(table["uncoupled_share"], expected, atol=1e-6)
-    assert (table["cvr_measured_share"] >= table["uncoupled_share"]).all()
 
-    hand = in_ras(outcome.one("*finger_desc-anatomical_statmap.nii.gz")).ravel() > 0
-    assert outcome.table("finger_snr")["uncoupled_share"].to_numpy() == pytest.approx(
-        uncoupled[hand].mean()
-    )
-    page = outcome.one("sub-01.html").read_text()
-    assert page.count("BOLD may miss function there") >= 4
-    assert "could not be drawn" not in page
+REST = product([1, 1, 0, 0], [1, 1, 1, 1], from_rest=True)
+CHALLENGE = product([0, 0, 1, 0], [1, 0, 1, 0], from_rest=False)
+
+
+def test_rest_counts_only_where_no_challenge_could_tell():
+    uncoupled, measured = uncoupled_at([REST, CHALLENGE], POINTS)
+    assert uncoupled.tolist() == [False, True, True, False]
+    assert measured.all()
+
+
+def test_the_warning_marks_rest_as_weaker_evidence():
+    weak, strong = (uncoupled_warning([("SomMotA", 0.3)], [each]) for each in (REST, CHALLENGE))
+    assert "weaker evidence" in weak
+    assert "weaker evidence" not in strong
+    assert SILENT_AREA in weak
+    assert SILENT_AREA in strong

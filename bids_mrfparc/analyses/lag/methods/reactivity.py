@@ -6,7 +6,6 @@ The challenge is a lagged GLM (Moia 2020). The resting measure is that of Liu 20
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 from scipy.sparse import diags_array
 
 from bids_mrfparc.methods.cells import Cells, CellSeries, join_cells, on_cells
@@ -29,6 +28,7 @@ from bids_mrfparc.methods.signals import (
     effective_length,
     lengths,
     normalised,
+    span_of,
     sum_by_label,
     without,
 )
@@ -213,8 +213,7 @@ def _clean(scan: Scan, noise: np.ndarray, cells: Cells, in_percent: bool) -> np.
 
 def _noise(scan: Scan, drift: np.ndarray) -> np.ndarray:
     """Orthonormal (kept volumes, n) columns."""
-    columns = np.hstack([scan.nuisance, drift])[scan.keep]
-    return linalg.orth(normalised(columns.T).T, 1e-6).astype(np.float32)
+    return span_of(np.hstack([scan.nuisance, drift])[scan.keep].T)
 
 
 def _polynomial_drift(times: np.ndarray) -> np.ndarray:
