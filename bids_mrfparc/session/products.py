@@ -1,6 +1,5 @@
 """What one analysis publishes and another may ask for by name."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,15 +40,13 @@ def uncoupled_at(products: list[Uncoupled], points: np.ndarray) -> tuple[np.ndar
     return uncoupled, measured
 
 
-def uncoupled_warning(
-    shares: list[tuple[str, float]], products: Sequence[Uncoupled] = ()
-) -> str | None:
+def uncoupled_warning(shares: list[tuple[str, float]], products: list[Uncoupled]) -> str | None:
     """The warning for named areas, of which these shares are uncoupled. None if all are small."""
     notable = sorted((pair for pair in shares if pair[1] >= NOTABLE_SHARE), key=lambda p: -p[1])
     if not notable:
         return None
     areas = listed([f"{share:.0%} of {name}" for name, share in notable], 8)
     finding = f"The vessels do not react to CO2 in {areas}."
-    if products and all(product.from_rest for product in products):
+    if all(product.from_rest for product in products):
         finding = f"The resting signal, which is weaker evidence than CO2, is missing in {areas}."
     return f"{finding} BOLD may miss function there: {SILENT_AREA}."
