@@ -30,10 +30,11 @@ def participant_report(
     with _rare_garbage_collection():
         # Without fork, each process would import everything anew.
         if n_processes > 1 and sys.platform == "linux":
-            with ProcessPoolExecutor(min(n_processes, len(records)), get_context("fork")) as pool:
-                drawn = pool.map(_sections, records)
-                sheet, viewer = _opening(output_dir, records)
-                by_record = list(drawn)
+            n_workers = min(n_processes, len(records) + 1)
+            with ProcessPoolExecutor(n_workers, get_context("fork")) as pool:
+                opening = pool.submit(_opening, output_dir, records)
+                by_record = list(pool.map(_sections, records))
+                sheet, viewer = opening.result()
         else:
             sheet, viewer = _opening(output_dir, records)
             by_record = list(map(_sections, records))
