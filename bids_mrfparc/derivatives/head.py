@@ -12,6 +12,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from bids_mrfparc.formats.images import open_image
+from bids_mrfparc.methods.separable import sample_axes
 from bids_mrfparc.spaces.domain import Map, as_volume
 from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
 from bids_mrfparc.spaces.mesh import RIBBON_MM
@@ -52,15 +53,8 @@ class Warp:
 
     def roughly(self, volume: Volume, grid: Grid) -> np.ndarray:
         """A volume of the template on `grid`, looked up at the lattice and blended in between."""
-        values = volume.at(self.template_mm.reshape(-1, 3)).astype(np.float32)
-        values = values.reshape(self.template_mm.shape[:3])
-        mapping = np.linalg.inv(self.affine) @ grid.affine
-        for axis, size in enumerate(grid.shape):
-            position = np.arange(size) * mapping[axis, axis] + mapping[axis, 3]
-            weights = np.maximum(1 - np.abs(position - np.arange(len(values))[:, None]), 0)
-            # Each product moves the first axis to the end, so three restore the order.
-            values = np.tensordot(values, weights.astype(np.float32), (0, 0))
-        return values
+        values = volume.at(self.template_mm.reshape(-1, 3)).reshape(self.template_mm.shape[:3])
+        return _blended(values, self.affine, grid)
 
 
 @dataclass(frozen=True)
@@ -185,7 +179,8 @@ def read_head(records: Sequence[Record]) -> Head:
     lesion = stored["lesion"].on(grid) if "lesion" in stored else np.zeros(grid.shape, bool)
     if "t1w" in stored:
         inside = _template_brain().on(grid) | lesion
-        brain = _stripped(_interpolated(stored["t1w"], grid), inside)
+        t1w = _blended(stored["t1w"].data, stored["t1w"].grid.affine, grid).astype(np.uint8)
+        brain = _stripped(t1w, inside)
         return Head("normalised T1w", grid, brain, lesion, record, np.eye(4))
     return Head("template", grid, template_image().on(grid), lesion, record, np.eye(4))
 
@@ -218,11 +213,13 @@ def _template_brain() -> Volume:
     return Volume(tissue.data > 0, tissue.grid)
 
 
-def _interpolated(image: Volume, grid: Grid) -> np.ndarray:
-    if image.grid.zooms.max() < 1.5:
-        return image.on(grid)
-    mapping = np.linalg.inv(image.grid.affine) @ grid.affine
-    return ndimage.affine_transform(image.data, mapping, output_shape=grid.shape, order=1)
+def _blended(data: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray:
+    """An array on `grid`, by linear interpolation."""
+    mapping = np.linalg.inv(affine) @ grid.affine
+    if np.count_nonzero(np.abs(mapping[:3, :3]) > 1e-6) > 3:
+        return ndimage.affine_transform(data, mapping, 0, grid.shape, np.float32, order=1)
+    positions = [np.arange(n) * mapping[a, a] + mapping[a, 3] for a, n in enumerate(grid.shape)]
+    return sample_axes(data, positions, smooth=True)
 
 
 def _stripped(image: np.ndarray, inside: np.ndarray) -> np.ndarray:

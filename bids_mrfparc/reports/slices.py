@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from bids_mrfparc.derivatives.areas import COLORS
+from bids_mrfparc.methods.separable import sample_axes
 from bids_mrfparc.spaces.grid import Volume, bounding_box
 
 from .panels import Panel, panel_row
@@ -46,6 +47,12 @@ class Cut(NamedTuple):
         shape = round((top - bottom) / pixel_mm), round((right - left) / pixel_mm), 1
         data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
         to_voxels = np.linalg.inv(volume.grid.affine) @ to_mm
+        if np.count_nonzero(volume.grid.affine[:3, :3]) == 3:
+            (row, column, _, start), sizes = to_voxels[:3].T, {up: shape[0], across: shape[1]}
+            positions = [
+                start[a] + (row + column)[a] * np.arange(sizes.get(a, 1)) for a in range(3)
+            ]
+            return sample_axes(data, positions, smooth).squeeze(self.axis).T
         return ndimage.affine_transform(
             data, to_voxels, output_shape=shape, output=np.float32, order=int(smooth)
         )[..., 0]

@@ -24,7 +24,8 @@ def carpet(
     """Head motion, and a sample of voxels before and after denoising, on one time axis."""
     keep, fd = arrays["keep"], arrays["fd"]
     end = tr * len(keep)
-    figure = Figure((8, 4.2), layout="constrained")
+    figure = Figure((8, 4.2))
+    figure.subplots_adjust(0.085, 0.11, 0.985, 0.92, hspace=0.12)
     motion, *carpets = figure.subplots(3, sharex=True, height_ratios=[1, 2, 2])
     motion.set(title=name, ylabel="FD (mm)", xlim=(-0.015 * end, end))
     if np.isnan(fd).all():
@@ -60,9 +61,9 @@ def carpet(
 def by_network(table: pd.DataFrame, measure: str) -> Figure:
     """A measure for each network and method; its distribution, for a large atlas."""
     names = table.drop_duplicates("index")["name"].tolist()
-    figure = Figure(
-        (5, 1.3 + 0.22 * len(names) if len(names) <= MAX_NAMED else 3.5), layout="constrained"
-    )
+    height = 1.3 + 0.22 * len(names) if len(names) <= MAX_NAMED else 3.5
+    figure = Figure((5, height))
+    figure.subplots_adjust(_name_inches(names) / 5, 0.55 / height, 0.96, 1 - 0.4 / height)
     ax = figure.subplots()
     for (method, rows), marker in zip(table.groupby("method", sort=False), "s^oDv", strict=False):
         style = {"color": METHOD_COLORS[method], "label": method}
@@ -77,14 +78,20 @@ def by_network(table: pd.DataFrame, measure: str) -> Figure:
     else:
         ax.set_ylabel("Networks")
     ax.set_xlabel(measure.capitalize())
-    figure.legend(
-        loc="outside upper center", ncols=5, frameon=False, columnspacing=1, handletextpad=0.2
-    )
+    figure.legend(loc="upper center", ncols=5, frameon=False, columnspacing=1, handletextpad=0.2)
     return figure
 
 
+def _name_inches(names: Sequence[str]) -> float:
+    """Room for the names beside an axis. Letting Matplotlib measure them doubles a chart's time."""
+    if len(names) > MAX_NAMED:
+        return 0.7
+    return 0.35 + 0.09 * max(map(len, short_names(names)))
+
+
 def connectivity(matrix: np.ndarray, names: Sequence[str]) -> Figure:
-    figure = Figure((6, 5.2), layout="constrained")
+    figure = Figure((6, 5.2))
+    figure.subplots_adjust(_name_inches(names) / 6, _name_inches(names) / 5.2, 0.95, 0.98)
     ax = figure.subplots()
     ax.set_facecolor("#999")
     figure.colorbar(ax.imshow(matrix, "RdBu_r", vmin=-1, vmax=1), label="Correlation", shrink=0.7)

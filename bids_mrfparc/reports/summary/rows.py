@@ -40,7 +40,7 @@ class Row:
     evidence: str = ""
     certainty: str = ""
     notes: list[str] = field(default_factory=list)
-    gap_mm: float | None = None
+    gap_mm: int | None = None  # rounded down, as it is shown
     needs_care: bool = False
 
 
@@ -87,7 +87,7 @@ def _row(name: AreaName, mapping: Mapping, trust: Trust, lesion_sides: list[Hemi
         note = "it may lie in the lesion, or not have been tested on that side"
         return Row(name, "Not found on the lesion's side", notes=[note], needs_care=True)
 
-    row = Row(name, _in_words(gap, patches, head), _side(name, nearest.hemisphere), gap_mm=gap)
+    row = Row(name, _in_words(gap, patches, head), _side(name, nearest.hemisphere), gap_mm=int(gap))
     _judge(row, nearest, trust, gap <= _DOUBT_REACH_MM)
     if missing:
         row.notes.append(f"none found in the {missing[0]} hemisphere")
@@ -100,7 +100,7 @@ def _row(name: AreaName, mapping: Mapping, trust: Trust, lesion_sides: list[Hemi
     bulk = min(head.lesion_gap(_bulk(patch.core, head)) for patch in patches)
     if math.isfinite(bulk) and bulk - max(gap, head.blur_mm) >= _WORTH_TELLING_MM:
         row.caveats.append(f"A small patch is nearest; the bulk is at {math.floor(bulk)} mm.")
-    row.needs_care = min(gap, possible) <= CLOSE_MM or bool(missing)
+    row.needs_care = int(min(gap, possible)) <= CLOSE_MM or bool(missing)
     return row
 
 
