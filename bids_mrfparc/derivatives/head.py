@@ -147,7 +147,7 @@ class HeadMaps:
         numbered = zip(range(position, max(volumes) + 1), layers, strict=False)
         first, *others = (as_volume(layer) for i, layer in numbered if i in volumes)
         total = Volume(sum((other.data for other in others), first.data), first.grid)
-        return total if is_copied else self.head.carry(total)
+        return _trimmed(total) if is_copied else self.head.carry(total)
 
 
 def rim(mask: np.ndarray) -> np.ndarray:
@@ -199,6 +199,16 @@ def _on_t1w(record: Record, in_template: dict[str, Volume]) -> Head:
         mask = head.carry(in_template["lesion"]).data
     inside = (warp.roughly(_template_brain(), t1w.grid) > 0.3) | mask
     return replace(head, brain=_stripped(t1w.data, inside), lesion=mask)
+
+
+def _trimmed(volume: Volume) -> Volume:
+    """The box around its values. Most of a T1w's grid is empty, and slow to copy."""
+    has_value = volume.data != 0
+    if not has_value.any():
+        return volume
+    box = bounding_box(has_value)
+    shift = from_matvec(np.eye(3), [part.start for part in box])
+    return Volume.of(volume.data[box], volume.grid.affine @ shift)
 
 
 def _lies_on(record: Record, head: Head, copy: Path) -> bool:

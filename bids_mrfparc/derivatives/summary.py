@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mrfparc.spaces.domain import Map
-from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.spaces.grid import Volume, bounding_box
 
 from .maps import Legend
 
@@ -98,9 +98,11 @@ def significant(statistic: Volume, threshold: float, min_ml: float = 0.3) -> Vol
     Only clusters above the threshold of at least `min_ml` are kept.
     """
     above = statistic.data >= threshold
-    clusters, _ = ndimage.label(above)
-    large = np.bincount(clusters[above], minlength=1) * statistic.grid.voxel_ml >= min_ml
-    kept = large[clusters]
-    values = np.zeros(kept.shape, np.float32)
-    values[kept] = np.minimum(statistic.data[kept] * (AREA_LEVEL / threshold), 1)
+    values = np.zeros(above.shape, np.float32)
+    if above.any():
+        box = bounding_box(above)
+        clusters, _ = ndimage.label(above[box])
+        sizes = np.bincount(clusters[clusters > 0]) * statistic.grid.voxel_ml
+        scaled = np.minimum(statistic.data[box] * (AREA_LEVEL / threshold), 1)
+        values[box] = np.where((sizes >= min_ml)[clusters], scaled, 0)
     return Volume(values, statistic.grid)

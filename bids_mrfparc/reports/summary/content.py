@@ -109,7 +109,7 @@ def _caption(head: Head) -> str:
     background = f"{_BACKGROUNDS[head.kind]} The patient's left is on the left."
     if not head.lesion.any():
         return f"{background} Above: through the usual place of the hand. Below: each area."
-    return f"{background} Above: through the lesion (cyan). Below: each area where it is nearest."
+    return f"{background} Above: through the lesion (cyan). Below: each area, near the lesion."
 
 
 def _findings(records: Sequence[Record]) -> list[Finding]:

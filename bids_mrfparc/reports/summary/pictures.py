@@ -2,12 +2,11 @@
 
 import io
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import matplotlib
 import numpy as np
-from nibabel.affines import apply_affine
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 from scipy import ndimage
 
@@ -22,7 +21,8 @@ _PLANE_PIXEL_MM, _AREA_PIXEL_MM = 0.4, 2 / 3
 _HEIGHT_MM = 206
 _OPACITY = 0.55
 # A slice through an area's nearest voxel would show only its tip, so those a little farther count.
-_NEARNESS_MM = 6
+_NEARNESS_MM = 3
+_WITH_LESION = 10  # how much more a slice counts if it shows the lesion too
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,11 @@ class _Scene:
         self.brain = Volume(self.head.brain, self.grid)
         self.lesion = Volume(self.head.lesion, self.grid)
         self.areas = {name: Volume(mapping.mask(name).data, self.grid) for name in mapping.chosen}
+
+    @cached_property
+    def lesion_heights(self) -> np.ndarray:
+        """The range, in mm, that holds all but its tips."""
+        return np.percentile(self.grid.coordinates(np.flatnonzero(self.head.lesion))[:, 2], [3, 97])
 
     def slice(self, cut: Cut, names: list[AreaName], pixel_mm: float) -> Image.Image:
         pixels = np.repeat(cut.sample(self.brain, True, pixel_mm)[..., None], 3, axis=2)
@@ -90,9 +95,12 @@ class _Scene:
             return blank
         nodes = np.concatenate([patch.core for patch in self.mapping.chosen[name]])
         nodes = nodes[:: len(nodes) // 3000 + 1]
-        heights = apply_affine(self.head.upright, self.head.grid.coordinates(nodes))[:, 2]
-        gaps = self.head.lesion_gaps(nodes) if self.head.lesion.any() else np.zeros(len(nodes))
-        weights = np.exp((gaps.min() - gaps) / _NEARNESS_MM)
+        heights, weights = self.grid.coordinates(nodes)[:, 2], np.ones(len(nodes))
+        if self.head.lesion.any():
+            gaps = self.head.lesion_gaps(nodes)
+            weights = np.exp((gaps.min() - gaps) / _NEARNESS_MM)
+            low, high = self.lesion_heights
+            weights[(heights > low) & (heights < high)] *= _WITH_LESION
         levels = np.round((heights - heights.min()) / 2).astype(int)
         best = levels == np.bincount(levels, weights).argmax()
         return self.slice(Cut(2, float(np.median(heights[best]))), [name], _AREA_PIXEL_MM)
