@@ -69,6 +69,7 @@ class Head:
     upright: np.ndarray  # turns and scales it to lie like the template, for pictures
     warp: Warp | None = None  # None in the template
     warp_is_rough: bool = False  # An older folder holds only `upright`.
+    lesion_is_own: bool = False  # the mask itself, and not the functional voxels that it touches
 
     @cached_property
     def blur_mm(self) -> float:
@@ -194,7 +195,7 @@ def _on_t1w(record: Record, in_template: dict[str, Volume]) -> Head:
         else:
             warp = Warp(arrays["template_mm"].astype(np.float32), arrays["template_mm_affine"])
     mask = np.ascontiguousarray(lesion.data, bool)
-    head = Head("T1w", t1w.grid, t1w.data, mask, record, upright, warp, is_rough)
+    head = Head("T1w", t1w.grid, t1w.data, mask, record, upright, warp, is_rough, bool(mask.any()))
     if not mask.any() and "lesion" in in_template:  # It was drawn in the template.
         mask = head.carry(in_template["lesion"]).data
     inside = (warp.roughly(_template_brain(), t1w.grid) > 0.3) | mask

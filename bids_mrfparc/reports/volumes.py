@@ -51,7 +51,7 @@ def lesion_fact(record: Record) -> str:
     if left is None:
         size = "no mask used" if volume is None else "empty mask"
     else:
-        size = f"{volume:.1f} ml, {lesion_side(left)}"
+        size = f"{volume:.1f} ml left out in the template, {lesion_side(left)}"
     source = lesion_source(record)
     return f"{size} ({source})" if source else size
 

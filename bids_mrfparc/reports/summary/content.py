@@ -83,11 +83,9 @@ def _lesion(head: Head) -> str:
     sides = lesion_hemispheres(head)
     where = f"{sides[0]} hemisphere" if len(sides) == 1 else "both hemispheres"
     size = f"{np.count_nonzero(head.lesion) * head.grid.voxel_ml:.1f} ml"
-    return (
-        f"Lesion: {where}, {size}"
-        if head.kind == "T1w"
-        else f"Lesion: {where}, {size} in the template"
-    )
+    if head.lesion_is_own:
+        return f"Lesion: {where}, {size}"
+    return f"Lesion: {where} (outlined as all the functional voxels that it touches, {size})"
 
 
 def _headline(rows: list[Row]) -> str:
