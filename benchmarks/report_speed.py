@@ -17,6 +17,6 @@ with TemporaryDirectory() as folder:
         shutil.copytree(out, sys.argv[1])
     flags = "--reports-only", "--participant-label", "01"
     verdict(
-        "report, s", command("bids-mrfparc", out, out, "participant", *flags, repeats=2)[0], high=15
+        "report, s", command("bids-mrfparc", out, out, "participant", *flags, repeats=2)[0], high=8
     )
     verdict("report, MB", (out / "sub-01.html").stat().st_size / 1e6, high=10)

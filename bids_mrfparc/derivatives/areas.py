@@ -51,7 +51,7 @@ class Patch:
 
 
 @dataclass(frozen=True)
-class Mapping:
+class VisitAreas:
     """One visit's lesion and areas, on `head.grid`."""
 
     head: Head
@@ -97,7 +97,7 @@ class Mapping:
         raise refusal(f"there is no network {label!r}.", fix, networks=listed(known, 20) or "none")
 
 
-def read_areas(records: Sequence[Record]) -> Mapping:
+def read_areas(records: Sequence[Record]) -> VisitAreas:
     """The lesion and the areas of one visit's results, on the T1w if they have maps there.
 
     A task beats rest, but only in a hemisphere that it mapped. The foot comes only from a task.
@@ -110,7 +110,7 @@ def read_areas(records: Sequence[Record]) -> Mapping:
             if _is_admitted(area, record):
                 candidates[area.name] += _patches(area, maps)
     chosen = {name: _choose(name, patches, head) for name, patches in candidates.items()}
-    return Mapping(head, records, {name: p for name, p in chosen.items() if p}, candidates)
+    return VisitAreas(head, records, {name: p for name, p in chosen.items() if p}, candidates)
 
 
 def _is_admitted(area: Area, record: Record) -> bool:

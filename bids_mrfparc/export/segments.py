@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from bids_mrfparc.derivatives.areas import AREA_NAMES, COLORS, Mapping
+from bids_mrfparc.derivatives.areas import AREA_NAMES, COLORS, VisitAreas
 from bids_mrfparc.derivatives.summary import Evidence
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.spaces.grid import Volume
@@ -38,7 +38,7 @@ class Segment:
 
 
 def make_segments(
-    mapping: Mapping, networks: Sequence[str], series: Series, to_series: np.ndarray
+    mapping: VisitAreas, networks: Sequence[str], series: Series, to_series: np.ndarray
 ) -> list[Segment]:
     """The lesion, the summary's areas, and the networks that were asked for by name or number."""
     segments: list[Segment] = []

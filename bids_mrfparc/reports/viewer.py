@@ -10,7 +10,7 @@ import numpy as np
 from isal import igzip
 from nibabel.affines import apply_affine, from_matvec
 
-from bids_mrfparc.derivatives.areas import COLORS, Mapping
+from bids_mrfparc.derivatives.areas import COLORS, VisitAreas
 from bids_mrfparc.derivatives.head import Head, rim
 from bids_mrfparc.derivatives.summary import Evidence
 from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
@@ -40,7 +40,7 @@ class Viewer:
         return "\n".join(path.read_text("utf-8") for path in sorted(_NIIVUE.glob("LICENSE*")))
 
 
-def make_viewer(mapping: Mapping) -> Viewer:
+def make_viewer(mapping: VisitAreas) -> Viewer:
     """If it fails, the page says so in its place."""
     head = mapping.head
     try:
@@ -74,7 +74,7 @@ def _middle(grid: Grid) -> np.ndarray:
     return apply_affine(grid.affine, np.array(grid.shape) // 2)
 
 
-def _layers(mapping: Mapping, grid: Grid) -> list[dict[str, Any]]:
+def _layers(mapping: VisitAreas, grid: Grid) -> list[dict[str, Any]]:
     """From the bottom up."""
     layers = []
     if networks := mapping.networks():

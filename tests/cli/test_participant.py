@@ -5,6 +5,7 @@ import nibabel as nib
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.ndimage import distance_transform_edt
 
 from bids_mrfparc.analyses.networks.options import DEFAULT_METHODS
 from bids_mrfparc.methods.glm import responses
@@ -14,6 +15,12 @@ LESION, ATLAS = patient().lesion, patient().template.atlas
 COLUMNS = (
     "index name color n_voxels volume_ml cohesion retention fragmentation coverage lesion_overlap"
 )
+
+
+def assert_labelled(labels, expected):
+    """Beyond the atlas, only cortex that the lesion may have pushed there has a label."""
+    pushed = (ATLAS == 0) & ~LESION & (distance_transform_edt(~LESION, 6) <= 45)
+    np.testing.assert_array_equal((labels > 0)[~pushed], expected[~pushed])
 
 
 def assert_same_maps(a, b):
@@ -49,7 +56,7 @@ def test_the_files_have_the_designed_names_and_sidecars(clean):
 def test_the_tables_describe_the_maps(clean):
     table, labels = clean.table(), clean.labels()
     assert set(COLUMNS.split()) <= set(table)
-    np.testing.assert_array_equal(labels > 0, (ATLAS > 0) & ~LESION)
+    assert_labelled(labels, (ATLAS > 0) & ~LESION)
     np.testing.assert_array_equal(table["n_voxels"], np.bincount(labels.ravel())[1:])
     np.testing.assert_allclose(table["volume_ml"], table["n_voxels"] * 0.216)
     np.testing.assert_allclose(
@@ -119,7 +126,7 @@ def test_voxels_without_signal_get_zero_and_lower_the_coverage(study):
 
     study.change_bold(spoil)
     outcome = study.run().ok()
-    np.testing.assert_array_equal(outcome.labels() > 0, (ATLAS > 0) & ~missing & ~LESION)
+    assert_labelled(outcome.labels(), (ATLAS > 0) & ~missing & ~LESION)
     table = outcome.table()
     np.testing.assert_allclose(
         table["coverage"], [1 - missing[k == ATLAS].mean() for k in range(1, 18)], atol=1e-6
@@ -217,11 +224,10 @@ def test_a_second_run_recomputes_only_what_a_change_affects(study, tmp_path):
 def test_a_rerun_with_other_settings_leaves_no_stale_file(study):
     study.run(report=True).ok()
     outcome = study.run("--methods", "mrf", "--lesion", "ignore").ok()
-    assert [path.name for path in outcome.all("*.nii.gz")] == [
-        outcome.one("*desc-mrf_dseg.nii.gz").name
-    ]
+    assert outcome.all("*_atlas-*.nii.gz") == [outcome.one("*desc-mrf_dseg.nii.gz")]
+    assert not outcome.all("*label-L_mask*")
     assert not outcome.all("*.html")
-    assert not outcome.all("*.png")
+    assert not outcome.all("*.png") + outcome.all("*.pdf")
 
 
 def test_a_formula_stays_text_in_tables(study, tmp_path):

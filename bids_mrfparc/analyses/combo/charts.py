@@ -19,13 +19,14 @@ def roc_curves(points: pd.DataFrame) -> list[Figure]:
         ("hemisphere", "Stimulated hemisphere"),
         ("tested", "Tested tissue alone"),
     ):
-        figure = Figure((5, 3.3), layout="constrained")
+        figure = Figure((5, 3.3))
+        figure.subplots_adjust(0.12, 0.15, 0.67, 0.9)
         ax = figure.subplots()
         ax.plot([0, 1], [0, 1], ":", color="#999")
         for name, curve in points[points["scope"] == scope].groupby("map", sort=False):
             width = 2.2 if name == "combo" else 1.2
             ax.plot(curve["fpr"], curve["tpr"], color=MAP_COLORS[name], label=name, linewidth=width)
         ax.set(title=title, xlabel="1 − specificity", ylabel="Sensitivity", aspect="equal")
-        figure.legend(loc="outside right center", frameon=False)
+        figure.legend(loc="center right", frameon=False)
         figures.append(figure)
     return figures

@@ -3,7 +3,7 @@
 from bids_mrfparc.group.cohort import StoredResult, stack
 from bids_mrfparc.group.tables import Contribution, GroupTable
 
-from .outputs import SUMMARY
+from .tables import SUMMARY
 
 _MEASURES = [name for name in SUMMARY if name not in ("method", "tissue", "n_voxels")]
 _ACROSS = {

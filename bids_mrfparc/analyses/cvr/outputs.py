@@ -16,6 +16,7 @@ from .methods.design import LAGS, RESPONSE_SECONDS
 from .methods.glm import Estimate
 from .methods.jde import ParcelFit
 from .methods.reactivity import Verdict, quantities
+from .tables import SUMMARY
 
 # Not cvr.json, which is how the sidecars of the cvr maps end.
 RECORD = "vasoreactivity.json"
@@ -26,21 +27,6 @@ _QUANTITIES = {
     "deltaperf": ("The plateau of the change in control less label under CO2.", "arbitrary"),
     "deltabold": ("The plateau of the BOLD response, in percent of the signal on air.", "%"),
     "cvr": ("100 x deltaperf / baseperf. 0 where no baseline perfusion was detected.", "%"),
-}
-SUMMARY = {
-    "method": "jde or glm.",
-    "tissue": "grey or white matter outside the lesion, or the lesion.",
-    "n_voxels": "The tissue's voxels that have signal.",
-    **{
-        name: f"Median of {name} over those voxels."
-        for name in ("baseperf", "deltaperf", "deltabold")
-    },
-    "cvr": "Median of cvr over those with baseline perfusion.",
-    "cvr_per_mmhg": "The same for each mmHg of end-tidal CO2.",
-    "r_squared": "Median share of the variance, after drift, that the method explains.",
-    "measured": "Share of all the tissue's voxels in which reactivity was measured. For jde only.",
-    "not_reactive": "Share of the measured voxels that do not react. For jde only.",
-    "steal": "Share of the measured voxels whose perfusion falls. For jde only.",
 }
 _PARCELS = {
     "n_voxels": "Number of voxels in the parcel.",

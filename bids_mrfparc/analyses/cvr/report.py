@@ -120,7 +120,8 @@ class _Figures:
             yield figure
 
     def tissues(self) -> Figure:
-        figure = Figure((9, 3), layout="constrained")
+        figure = Figure((9, 3))
+        figure.subplots_adjust(0.07, 0.1, 0.99, 0.87, wspace=0.35)
         for ax, name in zip(
             figure.subplots(1, 3), ("baseperf", "deltaperf", "rsquared"), strict=True
         ):
@@ -141,16 +142,15 @@ class _Figures:
                 )
             ax.set_xticks([0, 1], ["Grey matter", "White matter"])
             ax.set_ylabel(LABELS[name])
-        figure.legend(
-            *ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-        )
+        figure.legend(*ax.get_legend_handles_labels(), loc="upper center", ncols=2, frameon=False)
         return figure
 
     def fits(self) -> Iterator[Figure]:
         times, w, series = (self.qc[name] for name in ("times", "w", "series"))
         for method, color in COLORS.items():
             perfusion, residual = self.qc[f"{method}_perfusion"], self.qc[f"{method}_residual"]
-            figure = Figure((5, 4), layout="constrained")
+            figure = Figure((5, 4))
+            figure.subplots_adjust(0.18, 0.12, 0.97, 0.92, hspace=0.08)
             top, bottom = axes = figure.subplots(2, sharex=True)
             for ax, data, misfit in (
                 (top, series - perfusion, residual),
@@ -170,7 +170,8 @@ class _Figures:
         table = read_frame(self.record.file("response.tsv", desc="jde"))
         parcels, reactive = self.read("parcels", "dseg").data, self.read("reactive", "probseg").data
         reacts = np.bincount(parcels.ravel(), reactive.ravel()) > np.bincount(parcels.ravel()) / 2
-        figure = Figure((9, 3), layout="constrained")
+        figure = Figure((9, 3))
+        figure.subplots_adjust(0.09, 0.16, 0.99, 0.9, wspace=0.05)
         for ax, name in zip(figure.subplots(1, 2, sharey=True), ("bold", "perfusion"), strict=True):
             curves = table.pivot(index="time", columns="parcel", values=name).loc[:, reacts[1:]]
             if curves.size:

@@ -7,8 +7,21 @@ from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.derivatives.tables import read_frame
 from bids_mrfparc.session.products import Uncoupled
 
-from .outputs import SUMMARY
-
+SUMMARY = {
+    "method": "jde or glm.",
+    "tissue": "grey or white matter outside the lesion, or the lesion.",
+    "n_voxels": "The tissue's voxels that have signal.",
+    **{
+        name: f"Median of {name} over those voxels."
+        for name in ("baseperf", "deltaperf", "deltabold")
+    },
+    "cvr": "Median of cvr over those with baseline perfusion.",
+    "cvr_per_mmhg": "The same for each mmHg of end-tidal CO2.",
+    "r_squared": "Median share of the variance, after drift, that the method explains.",
+    "measured": "Share of all the tissue's voxels in which reactivity was measured. For jde only.",
+    "not_reactive": "Share of the measured voxels that do not react. For jde only.",
+    "steal": "Share of the measured voxels whose perfusion falls. For jde only.",
+}
 TYPES = {"tissue": str}
 
 

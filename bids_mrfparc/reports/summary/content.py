@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfparc import __version__
-from bids_mrfparc.derivatives.areas import Mapping
+from bids_mrfparc.derivatives.areas import VisitAreas
 from bids_mrfparc.derivatives.head import Head
 from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.derivatives.summary import Evidence, Finding, Limit
@@ -46,7 +46,7 @@ class Summary:
     small_print: str
 
 
-def summarise(mapping: Mapping, other_sessions: Sequence[str] = ()) -> Summary:
+def summarise(mapping: VisitAreas, other_sessions: Sequence[str] = ()) -> Summary:
     """Texts are cut to a length, and lists to a number, that leave one sheet readable."""
     head, records = mapping.head, mapping.records
     name, session = f"sub-{head.record.participant}", head.record.names.source.get("ses")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_mrfparc.derivatives.areas import COLORS, Mapping, read_areas
+from bids_mrfparc.derivatives.areas import COLORS, VisitAreas, read_areas
 from bids_mrfparc.derivatives.files import atomic, write_text
 from bids_mrfparc.derivatives.records import Record, summary_files
 from bids_mrfparc.derivatives.visits import by_visit, last_mapped
@@ -26,7 +26,7 @@ class Sheet:
     links: dict[str, str]  # the files that were written, by what to call them
 
 
-def write_summaries(output_dir: Path, records: Sequence[Record]) -> tuple[Sheet, Mapping | None]:
+def write_summaries(output_dir: Path, records: Sequence[Record]) -> tuple[Sheet, VisitAreas | None]:
     """Returns the last visit's, with its areas. If that fails, the sheet says why."""
     participant = records[0].participant
     for path in summary_files(output_dir, participant):

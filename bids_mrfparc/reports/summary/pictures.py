@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 from scipy import ndimage
 
-from bids_mrfparc.derivatives.areas import AREA_NAMES, COLORS, Mapping
+from bids_mrfparc.derivatives.areas import AREA_NAMES, COLORS, VisitAreas
 from bids_mrfparc.derivatives.summary import AREA_LEVEL, AreaName
 from bids_mrfparc.reports.slices import Cut, deepest_point, extent
 from bids_mrfparc.spaces.grid import Volume
@@ -34,7 +34,7 @@ class Strip:
     height: int
 
 
-def draw_strips(mapping: Mapping) -> tuple[Strip, Strip]:
+def draw_strips(mapping: VisitAreas) -> tuple[Strip, Strip]:
     scene = _Scene(mapping)
     point = deepest_point(scene.lesion) if scene.lesion.data.any() else _HAND_KNOB
     planes = [
@@ -45,7 +45,7 @@ def draw_strips(mapping: Mapping) -> tuple[Strip, Strip]:
 
 
 class _Scene:
-    def __init__(self, mapping: Mapping) -> None:
+    def __init__(self, mapping: VisitAreas) -> None:
         self.mapping, self.head = mapping, mapping.head
         self.grid = replace(self.head.grid, affine=self.head.upright @ self.head.grid.affine)
         self.brain = Volume(self.head.brain, self.grid)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from bids_mrfparc.derivatives.areas import AREA_NAMES, HEMISPHERES, Mapping, Patch
+from bids_mrfparc.derivatives.areas import AREA_NAMES, HEMISPHERES, Patch, VisitAreas
 from bids_mrfparc.derivatives.head import Head
 from bids_mrfparc.derivatives.summary import AreaName, Certainty, Evidence, Hemisphere
 from bids_mrfparc.spaces.zones import in_zone
@@ -44,7 +44,7 @@ class Row:
     needs_care: bool = False
 
 
-def area_rows(mapping: Mapping, trust: Trust) -> list[Row]:
+def area_rows(mapping: VisitAreas, trust: Trust) -> list[Row]:
     sides = lesion_hemispheres(mapping.head)
     return [
         _row(name, mapping, trust, sides) if name in mapping.chosen else _absent(name, mapping)
@@ -60,7 +60,7 @@ def lesion_hemispheres(head: Head) -> list[Hemisphere]:
     return [side for side, count in zip(HEMISPHERES, counts, strict=True) if count >= least]
 
 
-def _absent(name: AreaName, mapping: Mapping) -> Row:
+def _absent(name: AreaName, mapping: VisitAreas) -> Row:
     was_sought = bool(mapping.candidates[name])
     row = Row(name, "Not found" if was_sought else "Not assessed")
     if name == "foot" and not was_sought:
@@ -72,7 +72,7 @@ def _absent(name: AreaName, mapping: Mapping) -> Row:
     return row
 
 
-def _row(name: AreaName, mapping: Mapping, trust: Trust, lesion_sides: list[Hemisphere]) -> Row:
+def _row(name: AreaName, mapping: VisitAreas, trust: Trust, lesion_sides: list[Hemisphere]) -> Row:
     head, patches = mapping.head, [patch for patch in mapping.chosen[name] if len(patch.core)]
     if not lesion_sides:
         row = Row(name, "No lesion to measure from")

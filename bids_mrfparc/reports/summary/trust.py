@@ -7,7 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from bids_mrfparc.derivatives.areas import Mapping
+from bids_mrfparc.derivatives.areas import VisitAreas
 from bids_mrfparc.derivatives.head import Head
 from bids_mrfparc.derivatives.preproc import products_behind
 from bids_mrfparc.derivatives.records import Record
@@ -35,7 +35,7 @@ class Trust:
     warnings: list[str]  # all others, those about the lesion first
 
 
-def judge_trust(mapping: Mapping) -> Trust:
+def judge_trust(mapping: VisitAreas) -> Trust:
     head, records = mapping.head, mapping.records
     preprocessed = products_behind(records)
     from_preprocessing = [text for product in preprocessed for text in product["Warnings"]]
@@ -89,7 +89,7 @@ def _motion(runs: Sequence[dict]) -> list[Limit]:
     return [Limit("Motion", f"{verdict}: {figures}.", serious)]
 
 
-def _length(mapping: Mapping) -> list[Limit]:
+def _length(mapping: VisitAreas) -> list[Limit]:
     """Of the scans behind the areas that were found without a task."""
     seconds = [
         sum(run["Seconds"] for run in patch.record["Runs"])
