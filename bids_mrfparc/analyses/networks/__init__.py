@@ -91,6 +91,11 @@ class Networks(Analysis):
 
         return participant_section(record)
 
+    def report_across(self, records: list[Record]) -> list[Section]:
+        from .change_report import change_sections
+
+        return change_sections(records)
+
     def group_report(self, root: Path, group_record: dict[str, Any]) -> list[Section]:
         from .group_report import group_sections
 

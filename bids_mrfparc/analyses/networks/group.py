@@ -9,6 +9,7 @@ from bids_mrfparc.group.cohort import StoredResult, stack
 from bids_mrfparc.group.tables import Contribution, GroupTable, compare
 from bids_mrfparc.methods.statistics import outliers
 
+from .change_group import change_table
 from .methods.model import METHODS
 from .outputs import CONCORDANCE, MEASURES
 from .tables import main_method
@@ -25,6 +26,7 @@ def summarise_networks(results: list[StoredResult]) -> Contribution:
         "concordance": GroupTable(
             concordance, "Every result's task concordance, for each method.", CONCORDANCE
         ),
+        "change": change_table(results),
         "participants": GroupTable(
             _overview(results), "One row of quality measures for each result.", {}
         ),

@@ -19,6 +19,7 @@ from bids_mrfparc.spaces.tissue import template_tissue
 from bids_mrfparc.wording import counted
 
 from . import charts
+from .change_report import group_change_sections
 from .tables import TYPES, reliability_by_method
 
 _CUTS = [Cut(2, z) for z in (-8, 12, 32, 48, 60)]
@@ -32,7 +33,7 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
         maps = [entry for entry in record["Maps"] if entry["Variant"] == variant]
         title = variant_title(f"Networks: {settings['atlas']}", variant, len(variants))
         sections.append(_section(root, title, maps, **tables))
-    return sections
+    return sections + group_change_sections(root, record)
 
 
 def _section(

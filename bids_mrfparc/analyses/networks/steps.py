@@ -19,6 +19,7 @@ from bids_mrfparc.spaces.domain import Domain, as_map, as_volume
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.wording import listed
 
+from .change_store import pattern_arrays
 from .methods import measures, proximity
 from .methods.inlesion import resemblance
 from .methods.model import Model
@@ -111,6 +112,7 @@ def gather_result(
     require_enough(seconds, dof, joined.paths, options)
     _warn(atlas, maps)
     qc = _quality_arrays(job, labels, lesion_voxels, joined)
+    qc |= pattern_arrays(joined.series, job.domain.coordinates(joined.nodes))
     inlesion = None
     if job.anatomy.lesion:
         found = _inside_lesion(joined, maps[-1].references, dof)
@@ -149,6 +151,7 @@ def gather_result(
 def add_uncoupled(result: NetworksResult, products: list[Uncoupled]) -> None:
     """Add how much of each network lies where the vessels do not react."""
     uncoupled, measured = uncoupled_at(products, result.domain.coordinates(result.nodes))
+    result.qc["uncoupled"] = uncoupled
     result.provenance["Sources"] += [product.source for product in products]
     n = len(result.atlas.ids)
     for networks in result.maps:

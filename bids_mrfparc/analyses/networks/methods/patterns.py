@@ -1,0 +1,141 @@
+"""A visit's pattern of connectivity, in a form that another visit's can be matched with.
+
+Nodes are gathered into the cells of one lattice, whatever their grid or mesh. Two scans share no
+time axis, but a rotation of their components brings the same tissue into line (Joshi 2018).
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from bids_mrfparc.methods.signals import lengths, normalised
+
+CELL_MM = 6.0
+REACH_CELLS = 3
+# Whole steps of the lattice within reach, from the shortest, which is no step.
+STEPS = np.array(
+    sorted(
+        (
+            step
+            for step in product(range(-REACH_CELLS, REACH_CELLS + 1), repeat=3)
+            if np.linalg.norm(step) <= REACH_CELLS
+        ),
+        key=np.linalg.norm,
+    )
+)
+_SURROUND_MM = 10.0
+_N_COMPONENTS = 32
+# Of the strongest component: what is only rounding error, and what whitening must not raise.
+_ROUNDING_POWER, _LEAST_POWER = 1e-5, 1e-3
+# A cell's three indices are packed into one number, so that a step is an addition.
+_PLACES = np.array([2**20, 2**10, 1])
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The features are (cells, components): of the whole scan, and of its two halves."""
+
+    cells: np.ndarray  # (cells,), ascending, as `cells_at` numbers them
+    whole: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+    def only(self, cells: np.ndarray) -> "Pattern":
+        kept = np.isin(self.cells, cells)
+        return Pattern(self.cells[kept], self.whole[kept], self.first[kept], self.second[kept])
+
+
+def cells_at(coords: np.ndarray) -> np.ndarray:
+    """The number of the cell that holds each of the (n, 3) points, in mm."""
+    return _indices(coords) @ _PLACES
+
+
+def measure_pattern(series: np.ndarray, coords: np.ndarray) -> Pattern:
+    """Of centred (nodes, time) series at (nodes, 3) mm."""
+    cells, member, cell = np.unique(cells_at(coords), return_index=True, return_inverse=True)
+    weights = 1 / (np.bincount(cell)[cell] * np.maximum(lengths(series), 1e-20))
+    means = csr_array((weights.astype(np.float32), (cell, np.arange(len(cell))))) @ series
+    # What a cell shares with its surround would match just as well a few steps away.
+    detail = normalised(means - _surround(CELL_MM * _indices(coords[member])) @ means)
+    detail = detail @ _time_basis(detail)
+    # Slow signals reach across the middle, so it is in neither half.
+    half = max(detail.shape[1] // 2 - 1, 1)
+    first, second = detail[:, :half], detail[:, -half:]
+    return Pattern(cells, _whiten(detail), _whiten(first), _whiten(second))
+
+
+def rows_after(cells: np.ndarray, steps: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(steps, cells): the row of `others` that each step from each cell leads to, or -1."""
+    wanted = cells + (steps @ _PLACES)[:, None]
+    rows = np.searchsorted(others, wanted).clip(max=len(others) - 1)
+    return np.where(others[rows] == wanted, rows, -1)
+
+
+def align(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both scans' features, rotated so that a[i] best matches b[rows[i]], at length 1.
+
+    Each component counts by how well the scans share it.
+    """
+    left, shared, right = np.linalg.svd(_cross(a, b, rows), full_matrices=False)
+    return normalised(a @ (left * shared**0.5)), normalised(b @ (right.T * shared**0.5))
+
+
+def common_step(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> int:
+    """Which of the (steps, cells) `rows` lets the scans be aligned best. A sample decides."""
+    some = slice(None, None, len(a) // 2000 + 1)
+    crosses = np.array([_cross(a[some], b, step[some]) for step in rows])
+    return int(np.square(crosses).sum(axis=(1, 2)).argmax())
+
+
+def similarity(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(steps, cells) cosines of aligned features. 0 where a row is -1."""
+    padded = np.vstack([b, np.zeros_like(b[:1])])
+    return np.array([np.einsum("ij,ij->i", a, padded.take(step, axis=0)) for step in rows])
+
+
+def chance_similarity(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> float:
+    """What `align` makes of the unrelated cells a[i] and b[rows[i]], by being fitted to them."""
+    return float(similarity(*align(a, b, rows), rows[None]).sum() / max(np.sum(rows >= 0), 1))
+
+
+def _indices(coords: np.ndarray) -> np.ndarray:
+    # Just over a half, so that a voxel on a cell's face does not hang on rounding error.
+    return np.floor(coords / CELL_MM + 0.51).astype(np.int64)
+
+
+def _time_basis(series: np.ndarray) -> np.ndarray:
+    """(time, rank) orthonormal columns that span the series, from the earliest to the latest.
+
+    Filtering and regression tie the two ends of a scan together, so halves that were simply cut
+    would agree on pure noise. Halves of this basis share none.
+    """
+    power, directions = eigh(series.T @ series)
+    span = directions[:, power > _ROUNDING_POWER * power[-1]]
+    times = np.arange(len(span), dtype=span.dtype)
+    return span @ eigh((span.T * times) @ span)[1]
+
+
+def _cross(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return a[rows >= 0].T @ b[rows[rows >= 0]]
+
+
+def _surround(centres: np.ndarray) -> csr_array:
+    tree = KDTree(centres)
+    pairs = tree.sparse_distance_matrix(tree, 2 * _SURROUND_MM, output_type="ndarray")
+    weights = np.exp(-0.5 * (pairs["v"] / _SURROUND_MM) ** 2)
+    weights /= np.bincount(pairs["i"], weights)[pairs["i"]]
+    return csr_array((weights.astype(np.float32), (pairs["i"], pairs["j"])))
+
+
+def _whiten(series: np.ndarray) -> np.ndarray:
+    """The rows of U at length 1, with U S V' the leading part of the SVD."""
+    series = normalised(series)
+    n_times = series.shape[1]
+    leading = max(n_times - _N_COMPONENTS, 0), n_times - 1
+    power, directions = eigh(series.T @ series, subset_by_index=leading)
+    kept = power > _LEAST_POWER * power[-1]
+    return normalised(series @ (directions[:, kept] / np.sqrt(power[kept])))
