@@ -26,9 +26,9 @@ NO_CHANGE, NOT_COMPARED = "no change found", "not compared"
 _FINDINGS = {
     Fate.LESION: "lost to the lesion or resection",
     Fate.MOVED: "moved",
-    Fate.FADED: "faded",
+    Fate.ALTERED: "altered",
 }
-_PARTLY_ASSESSED = 0.25
+_PARTLY_ASSESSED, _NOT_ASSESSED_SHARE = 0.25, 0.75
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def compare_visits(pair: Pair) -> Comparison:
 
 
 def changed_share(table: pd.DataFrame) -> float:
-    """Of the earlier visit's cortex: what moved, faded or was lost."""
+    """Of the earlier visit's cortex: what moved, altered or was lost."""
     return table[[VOLUMES[fate] for fate in _FINDINGS]].sum().sum() / table["earlier_ml"].sum()
 
 
@@ -156,7 +156,7 @@ def _measure(
 def _finding(row: dict) -> str:
     findings = [words for fate, words in _FINDINGS.items() if row[VOLUMES[fate]] > 0]
     unassessed = sum(row[column] for column in NOT_ASSESSED)
-    if not findings and not row["stable_ml"]:
+    if not findings and unassessed >= _NOT_ASSESSED_SHARE * row["earlier_ml"]:
         return "not assessed"
     if unassessed >= _PARTLY_ASSESSED * row["earlier_ml"]:
         findings.append("partly not assessed")

@@ -16,7 +16,7 @@ COLUMNS = {
     "earlier_ml": "The network's volume at the earlier visit: the sum of the next seven columns.",
     "stable_ml": "Found again in the same place.",
     "moved_ml": "Found again elsewhere, beyond the patient's own split-half noise.",
-    "faded_ml": "Outside the lesion, but its signal has no steady pattern any more.",
+    "altered_ml": "Outside the lesion, but its pattern is gone, and was not found nearby.",
     "lesion_ml": "Lost to the lesion or resection: its place is inside the later visit's mask.",
     "uncoupled_ml": "Not assessed: the vessels did not respond, at either visit.",
     "no_signal_ml": "Not assessed: the later visit did not map it.",

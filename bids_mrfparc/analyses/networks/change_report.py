@@ -29,9 +29,9 @@ from .change_pairs import Pair, visit_pairs
 from .methods.change import Fate
 
 _GROUP_TABLE = "group/group_change.tsv"
-_STABLE, _MOVED, _FADED, _LOST, _UNKNOWN = "#009e73", "#f0e442", "#cc79a7", "#d55e00", "#7a8cff"
-_COLORS = {Fate.STABLE: _STABLE, Fate.MOVED: _MOVED, Fate.FADED: _FADED, Fate.LESION: _LOST}
-_CHANGED = (Fate.MOVED, Fate.FADED, Fate.LESION)
+_STABLE, _MOVED, _ALTERED, _LOST, _UNKNOWN = "#009e73", "#f0e442", "#cc79a7", "#d55e00", "#7a8cff"
+_COLORS = {Fate.STABLE: _STABLE, Fate.MOVED: _MOVED, Fate.ALTERED: _ALTERED, Fate.LESION: _LOST}
+_CHANGED = (Fate.MOVED, Fate.ALTERED, Fate.LESION)
 _MUCH_UNCLEAR = 0.25
 _TOWARDS = (("left", "right"), ("back", "forward"), ("down", "up"))
 _USUAL_HEIGHTS_MM, _APART_MM, _N_CUTS = (56.0, 30.0, 8.0, -14.0), 10.0, 4
@@ -83,7 +83,7 @@ def _section(pair: Pair) -> Section:
     )
     context = {
         "totals": totals,
-        "colors": [_STABLE, _MOVED, _LOST, _FADED, _UNKNOWN],
+        "colors": [_STABLE, _MOVED, _LOST, _ALTERED, _UNKNOWN],
         "notable": rows[rows["finding"] != NO_CHANGE].to_dict("records"),
         "others": rows[rows["finding"] == NO_CHANGE].to_dict("records"),
         "map": draw("change", caption, lambda: _slices(fates, pair.later), wide=True),
@@ -103,7 +103,7 @@ def _warnings(rows: pd.DataFrame, totals: dict[str, float]) -> Iterator[str]:
     for column, opening in (
         ("lesion_ml", "Lost to the lesion or resection"),
         ("moved_ml", "Moved"),
-        ("faded_ml", "Faded"),
+        ("altered_ml", "Altered"),
     ):
         found = rows[rows[column] > 0].sort_values(column, ascending=False).to_dict("records")
         if found:

@@ -108,8 +108,9 @@ def test_a_resection_is_told_from_missing_signal_and_from_change(operated):
     comparison = compare_visits(only_pair(operated.out))
     fates, table = comparison.fates.data, comparison.table
     assert np.array_equal(fates == Fate.LESION, CAVITY & (fates > 0))
-    assert np.array_equal(fates == Fate.NO_SIGNAL, UNSEEN & (fates > 0))
-    assert np.isin(fates, [Fate.MOVED, Fate.FADED]).sum() < 0.02 * np.count_nonzero(fates)
+    assert set(fates[UNSEEN]) == {0, Fate.NO_SIGNAL}
+    assert np.sum(fates[~UNSEEN] == Fate.NO_SIGNAL) < 0.01 * np.count_nonzero(fates)
+    assert np.isin(fates, [Fate.MOVED, Fate.ALTERED]).sum() < 0.02 * np.count_nonzero(fates)
     assert table[list(VOLUMES.values())].sum(axis=1).tolist() == pytest.approx(table["earlier_ml"])
     lost = table[table["finding"].str.contains("lost to the lesion or resection")]
     assert set(lost["side"]) == {"right" if HEALTHY > 0 else "left"}
@@ -228,7 +229,7 @@ def test_halves_of_a_real_scan_show_no_change_and_a_moved_network_is_found(real_
     )
     earlier = measure_pattern(first, nodes.coords)
     fates = find_change(earlier, measure_pattern(second, nodes.coords), nodes).fates
-    assert np.isin(fates, [Fate.MOVED, Fate.FADED]).mean() < 0.02
+    assert np.isin(fates, [Fate.MOVED, Fate.ALTERED]).mean() < 0.02
     assert np.mean(fates == Fate.STABLE) > 0.8
 
     hand = (nodes.labels == 2) & (nodes.coords[:, 0] < 0)

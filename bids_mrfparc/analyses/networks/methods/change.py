@@ -30,8 +30,12 @@ PATCH_MM, WINDOW_MM, OTHER_NETWORKS_WEIGHT = 18.0, 12.0, 0.15
 # In standard deviations of the noise: a match in place, the best of all the steps' matches, the
 # lead of that over the match in place, and a match's shortfall.
 Z_IN_PLACE, Z_ELSEWHERE, Z_LEAD, Z_SHORTFALL = 2.0, 2.5, 0.5, 3.0
+# The same for a fall in the agreement of halves, which are noisier than whole scans.
+Z_HALVES = 5.0
 # A pattern has faded when less than this share of the expected match is left.
 FADED_SHARE = 1 / 3
+# Halves of one scan also share its artefacts, so they are a high bar, and must be missed by more.
+REPLACED_SHARE, Z_REPLACED = 1 / 6, 6.0
 # Less than this is within the error of registration.
 LEAST_SHIFT_MM = 5.0
 # A finding needs this much of a network in one hemisphere, or else this share of it.
@@ -46,7 +50,7 @@ class Fate(IntEnum):
 
     STABLE = 1
     MOVED = 2
-    FADED = 3
+    ALTERED = 3
     LESION = 4
     UNCOUPLED = 5
     NO_SIGNAL = 6
@@ -80,7 +84,7 @@ class Change:
 
 
 def find_change(earlier: Pattern, later: Pattern, nodes: Nodes) -> Change:
-    """Each node is STABLE, MOVED, FADED or UNCLEAR. Its cell must be one of `earlier`."""
+    """Each node is STABLE, MOVED, ALTERED or UNCLEAR. Its cell must be one of `earlier`."""
     n = len(nodes.labels)
     if not n or len(np.intersect1d(earlier.cells, later.cells)) < _LEAST_CELLS:
         return Change(np.full(n, Fate.UNCLEAR), np.zeros((n, 3)), np.zeros(n))
@@ -94,19 +98,21 @@ def find_change(earlier: Pattern, later: Pattern, nodes: Nodes) -> Change:
     matches = _matches(a, b, rows, windows) - chance_similarity(earlier.whole, later.whole, far)
     shifts = _shifts(matches, noise)
 
+    in_place, (before, after) = matches[:, 0], (half.matches[:, 0] for half in halves)
     fates = np.select(
         [
-            _faded(matches, *(half.matches[:, 0] for half in halves), noise),
+            _faded(matches, before, after, noise),
             shifts.any(axis=1),
-            matches[:, 0] > Z_IN_PLACE * noise,
+            _replaced(in_place, np.minimum(before, after), noise),
+            in_place > Z_IN_PLACE * noise,
         ],
-        [Fate.FADED, Fate.MOVED, Fate.STABLE],
+        [Fate.ALTERED, Fate.MOVED, Fate.ALTERED, Fate.STABLE],
         Fate.UNCLEAR,
     )
     in_halves = np.mean([_shifts(half.matches, half.noise).any(axis=1) for half in halves], axis=0)
     fates, shifts, in_halves = (values[windows.patch] for values in (fates, shifts, in_halves))
     fates[_too_little(fates == Fate.MOVED, in_halves, nodes)] = Fate.UNCLEAR
-    fates[_too_little(fates == Fate.FADED, np.zeros(n), nodes)] = Fate.UNCLEAR
+    fates[_too_little(fates == Fate.ALTERED, np.zeros(n), nodes)] = Fate.UNCLEAR
     return Change(fates, shifts * (fates == Fate.MOVED)[:, None], in_halves)
 
 
@@ -192,10 +198,16 @@ def _faded(
     """
     usual = np.median(matches.max(axis=1))
     return (
-        (earlier > Z_IN_PLACE * noise)
+        (np.median(later) > Z_IN_PLACE * noise)
+        & (earlier - np.maximum(later, 0) > Z_HALVES * noise)
         & (later < FADED_SHARE * np.median(later))
         & (matches[:, 0] < np.minimum(FADED_SHARE * usual, usual - Z_SHORTFALL * noise))
     )
+
+
+def _replaced(in_place: np.ndarray, in_halves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Where each scan's halves agree on a pattern, but it is not the same one."""
+    return (in_place < REPLACED_SHARE * in_halves) & (in_halves - in_place > Z_REPLACED * noise)
 
 
 def _too_little(found: np.ndarray, by_noise: np.ndarray, nodes: Nodes) -> np.ndarray:

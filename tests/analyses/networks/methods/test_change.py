@@ -64,11 +64,11 @@ def test_a_shift_of_the_whole_brain_is_found(earlier):
     assert change.shifts[moved].mean(axis=0) == pytest.approx([-12, 0, 0], abs=2)
 
 
-def test_cortex_that_holds_only_noise_has_faded_and_not_moved(earlier):
+def test_cortex_that_holds_only_noise_has_altered_and_not_moved(earlier):
     mixture = mixtures(0)
     mixture[LEFT_MIDDLE.reshape(SHAPE)] = 0
     fates = find_change(earlier, scan(mixture, 2), NODES).fates
-    assert np.mean(fates[LEFT_MIDDLE] == Fate.FADED) > 0.7
+    assert np.mean(fates[LEFT_MIDDLE] == Fate.ALTERED) > 0.7
     assert not (fates == Fate.MOVED).any()
 
 
