@@ -32,7 +32,7 @@ _GROUP_TABLE = "group/group_change.tsv"
 _STABLE, _MOVED, _ALTERED, _LOST, _UNKNOWN = "#009e73", "#f0e442", "#cc79a7", "#d55e00", "#7a8cff"
 _COLORS = {Fate.STABLE: _STABLE, Fate.MOVED: _MOVED, Fate.ALTERED: _ALTERED, Fate.LESION: _LOST}
 _CHANGED = (Fate.MOVED, Fate.ALTERED, Fate.LESION)
-_MUCH_UNCLEAR = 0.25
+_MUCH_UNCLEAR = 1 / 3
 _TOWARDS = (("left", "right"), ("back", "forward"), ("down", "up"))
 _USUAL_HEIGHTS_MM, _APART_MM, _N_CUTS = (56.0, 30.0, 8.0, -14.0), 10.0, 4
 

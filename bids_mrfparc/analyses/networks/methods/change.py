@@ -17,10 +17,10 @@ from .patterns import (
     CELL_MM,
     STEPS,
     Pattern,
-    align,
     cells_at,
     chance_similarity,
     common_step,
+    predict,
     rows_after,
     similarity,
 )
@@ -29,11 +29,11 @@ from .patterns import (
 PATCH_MM, WINDOW_MM, OTHER_NETWORKS_WEIGHT = 18.0, 12.0, 0.15
 # In standard deviations of the noise: a match in place, the best of all the steps' matches, the
 # lead of that over the match in place, and a match's shortfall.
-Z_IN_PLACE, Z_ELSEWHERE, Z_LEAD, Z_SHORTFALL = 2.0, 2.5, 0.5, 3.0
+Z_IN_PLACE, Z_ELSEWHERE, Z_LEAD, Z_SHORTFALL = 2.0, 3.5, 1.5, 3.0
 # The same for a fall in the agreement of halves, which are noisier than whole scans.
 Z_HALVES = 5.0
-# A pattern has faded when less than this share of the expected match is left.
-FADED_SHARE = 1 / 3
+# Of the brain's usual match. Less than the first may come from a patch's neighbours alone.
+STABLE_SHARE, FADED_SHARE = 0.4, 1 / 3
 # Halves of one scan also share its artefacts, so they are a high bar, and must be missed by more.
 REPLACED_SHARE, Z_REPLACED = 1 / 6, 6.0
 # Less than this is within the error of registration.
@@ -92,19 +92,20 @@ def find_change(earlier: Pattern, later: Pattern, nodes: Nodes) -> Change:
     halves = [_Halves(pattern, earlier.cells, windows) for pattern in (earlier, later)]
     noise = np.sqrt(np.mean([half.noise_of_whole**2 for half in halves], axis=0))
 
-    rows = rows_after(earlier.cells, STEPS, later.cells)
-    a, b = align(earlier.whole, later.whole, rows[common_step(earlier.whole, later.whole, rows)])
-    far = rows_after(earlier.cells, _FAR_STEP, later.cells)[0]
-    matches = _matches(a, b, rows, windows) - chance_similarity(earlier.whole, later.whole, far)
+    a, b, cells = earlier.whole, later.whole, earlier.cells
+    rows, far = (rows_after(cells, steps, later.cells) for steps in (STEPS, _FAR_STEP))
+    predicted = predict(a, b, rows[common_step(a, b, rows)], cells)
+    matches = _matches(predicted, b, rows, windows) - chance_similarity(a, b, far[0], cells)
     shifts = _shifts(matches, noise)
 
     in_place, (before, after) = matches[:, 0], (half.matches[:, 0] for half in halves)
+    usual = float(np.median(matches.max(axis=1)))
     fates = np.select(
         [
-            _faded(matches, before, after, noise),
+            _faded(in_place, usual, before, after, noise),
             shifts.any(axis=1),
             _replaced(in_place, np.minimum(before, after), noise),
-            in_place > Z_IN_PLACE * noise,
+            in_place > np.maximum(Z_IN_PLACE * noise, STABLE_SHARE * usual),
         ],
         [Fate.ALTERED, Fate.MOVED, Fate.ALTERED, Fate.STABLE],
         Fate.UNCLEAR,
@@ -148,16 +149,19 @@ class _Halves:
     """The same search between the halves of one scan, where nothing can have moved."""
 
     def __init__(self, pattern: Pattern, cells: np.ndarray, windows: _Windows) -> None:
+        a, b, own = pattern.first, pattern.second, np.arange(len(pattern.cells))
         rows = rows_after(cells, STEPS, pattern.cells)
-        a, b = align(pattern.first, pattern.second, np.arange(len(pattern.cells)))
-        a_here, b_here = (features[rows[0]] * (rows[0] >= 0)[:, None] for features in (a, b))
+        as_b, as_a = (
+            predict(source, target, own, pattern.cells)[rows[0]] * (rows[0] >= 0)[:, None]
+            for source, target in ((a, b), (b, a))
+        )
         far = rows_after(pattern.cells, _FAR_STEP, pattern.cells)[0]
-        chance = chance_similarity(pattern.first, pattern.second, far)
-        self.matches = _matches(a_here, b, rows, windows) - chance
+        chance = chance_similarity(a, b, far, pattern.cells)
+        self.matches = _matches(as_b, b, rows, windows) - chance
 
         # Which half takes the step makes no difference, but for noise.
         aside = rows_after(cells, _NOISE_STEPS, pattern.cells)
-        errors = windows.means(similarity(a_here, b, aside) - similarity(b_here, a, aside))
+        errors = windows.means(similarity(as_b, b, aside) - similarity(as_a, a, aside))
         self.noise = windows.spread * np.sqrt(np.mean((errors.T / windows.spread) ** 2) / 2)
         # A cosine is the steadier, the more components it has.
         self.noise_of_whole = self.noise * np.sqrt(a.shape[1] / pattern.whole.shape[1])
@@ -190,18 +194,17 @@ def _shifts(matches: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def _faded(
-    matches: np.ndarray, earlier: np.ndarray, later: np.ndarray, noise: np.ndarray
+    in_place: np.ndarray, usual: float, earlier: np.ndarray, later: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """Where the earlier scan's halves agreed, but neither the later's do, nor the two scans.
 
     Each is held against the rest of the brain, so that a poor scan does not look like a loss.
     """
-    usual = np.median(matches.max(axis=1))
     return (
         (np.median(later) > Z_IN_PLACE * noise)
         & (earlier - np.maximum(later, 0) > Z_HALVES * noise)
         & (later < FADED_SHARE * np.median(later))
-        & (matches[:, 0] < np.minimum(FADED_SHARE * usual, usual - Z_SHORTFALL * noise))
+        & (in_place < np.minimum(FADED_SHARE * usual, usual - Z_SHORTFALL * noise))
     )
 
 

@@ -33,6 +33,8 @@ _N_COMPONENTS = 32
 _ROUNDING_POWER, _LEAST_POWER = 1e-5, 1e-3
 # A cell's three indices are packed into one number, so that a step is an addition.
 _PLACES = np.array([2**20, 2**10, 1])
+_OFFSET = 2**9
+_BLOCK_CELLS = 6
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,19 @@ def rows_after(cells: np.ndarray, steps: np.ndarray, others: np.ndarray) -> np.n
     return np.where(others[rows] == wanted, rows, -1)
 
 
-def align(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both scans' features, rotated so that a[i] best matches b[rows[i]], at length 1.
+def predict(a: np.ndarray, b: np.ndarray, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """What the features `a` of `cells` should be in the other scan, where a[i] is b[rows[i]].
 
-    Each component counts by how well the scans share it.
+    Each block of cells is predicted by a map that was fitted without it. Otherwise any two scans
+    would match a little, and only in place.
     """
-    left, shared, right = np.linalg.svd(_cross(a, b, rows), full_matrices=False)
-    return normalised(a @ (left * shared**0.5)), normalised(b @ (right.T * shared**0.5))
+    indices = (cells + _PLACES.sum() * _OFFSET)[:, None] // _PLACES % _PLACES[1]
+    folds = (indices // _BLOCK_CELLS % 2) @ [4, 2, 1]
+    everywhere, predicted = _cross(a, b, rows), np.empty((len(a), b.shape[1]), np.float32)
+    for fold in np.unique(folds):
+        own = folds == fold
+        predicted[own] = a[own] @ (everywhere - _cross(a[own], b, rows[own]))
+    return normalised(predicted)
 
 
 def common_step(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> int:
@@ -97,9 +105,10 @@ def similarity(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.array([np.einsum("ij,ij->i", a, padded.take(step, axis=0)) for step in rows])
 
 
-def chance_similarity(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> float:
-    """What `align` makes of the unrelated cells a[i] and b[rows[i]], by being fitted to them."""
-    return float(similarity(*align(a, b, rows), rows[None]).sum() / max(np.sum(rows >= 0), 1))
+def chance_similarity(a: np.ndarray, b: np.ndarray, rows: np.ndarray, cells: np.ndarray) -> float:
+    """What `predict` makes of unrelated cells, since neighbouring blocks share some noise."""
+    cosines = similarity(predict(a, b, rows, cells), b, rows[None])
+    return float(cosines.sum() / max(np.sum(rows >= 0), 1))
 
 
 def _indices(coords: np.ndarray) -> np.ndarray:
