@@ -116,6 +116,7 @@ def moved(folder, run, first, times):
             "network": f"{side} {row['name']}",
             "found": "moved" in row["finding"],
             "share_moved": row["moved_ml"] / row["earlier_ml"],
+            "share_stable": row["stable_ml"] / row["earlier_ml"],
             "shift_mm": row["shift_mm"],
             "degrees_off": np.degrees(np.arccos(found @ shift / (10 * np.linalg.norm(found)))),
             "other_side": changed_share(table[table["side"] != side]),

@@ -111,9 +111,9 @@ def _warnings(rows: pd.DataFrame, totals: dict[str, float]) -> Iterator[str]:
             yield f"{opening}: {listed(parts, 5)}."
     if totals["moved_ml"] > totals["stable_ml"]:
         yield "Most of the cortex seems to have moved. Check each visit's registration first."
-    if totals["unclear_ml"] > _MUCH_UNCLEAR * totals["earlier_ml"]:
+    if totals["unclear_ml"] + totals["altered_ml"] > _MUCH_UNCLEAR * totals["earlier_ml"]:
         yield (
-            "Much of the cortex was not found again, so change may have been missed. Check the "
+            "Much of the cortex was not found again, so these figures are unsure. Check the "
             "scans' quality and registration, and that both are of this patient."
         )
 

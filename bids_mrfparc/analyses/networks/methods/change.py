@@ -36,6 +36,8 @@ Z_HALVES = 5.0
 STABLE_SHARE, FADED_SHARE = 0.4, 1 / 3
 # Halves of one scan also share its artefacts, so they are a high bar, and must be missed by more.
 REPLACED_SHARE, Z_REPLACED = 1 / 6, 6.0
+# Scans that match less than this, against the noise and their own halves, tell nothing of change.
+Z_RELATED, RELATED_SHARE = 1.0, 0.25
 # Less than this is within the error of registration.
 LEAST_SHIFT_MM = 5.0
 # A finding needs this much of a network in one hemisphere, or else this share of it.
@@ -86,20 +88,24 @@ class Change:
 def find_change(earlier: Pattern, later: Pattern, nodes: Nodes) -> Change:
     """Each node is STABLE, MOVED, ALTERED or UNCLEAR. Its cell must be one of `earlier`."""
     n = len(nodes.labels)
+    unclear = Change(np.full(n, Fate.UNCLEAR), np.zeros((n, 3)), np.zeros(n))
     if not n or len(np.intersect1d(earlier.cells, later.cells)) < _LEAST_CELLS:
-        return Change(np.full(n, Fate.UNCLEAR), np.zeros((n, 3)), np.zeros(n))
+        return unclear
     windows = _Windows(nodes, earlier.cells)
     halves = [_Halves(pattern, earlier.cells, windows) for pattern in (earlier, later)]
     noise = np.sqrt(np.mean([half.noise_of_whole**2 for half in halves], axis=0))
 
     a, b, cells = earlier.whole, later.whole, earlier.cells
     rows, far = (rows_after(cells, steps, later.cells) for steps in (STEPS, _FAR_STEP))
-    predicted = predict(a, b, rows[common_step(a, b, rows)], cells)
+    step = common_step(a, b, rows)
+    predicted = predict(a, b, rows[step], cells)
     matches = _matches(predicted, b, rows, windows) - chance_similarity(a, b, far[0], cells)
     shifts = _shifts(matches, noise)
 
     in_place, (before, after) = matches[:, 0], (half.matches[:, 0] for half in halves)
-    usual = float(np.median(matches.max(axis=1)))
+    usual, within = float(np.median(matches[:, step])), np.median(np.minimum(before, after))
+    if usual < max(Z_RELATED * np.median(noise), RELATED_SHARE * within):
+        return unclear
     fates = np.select(
         [
             _faded(in_place, usual, before, after, noise),

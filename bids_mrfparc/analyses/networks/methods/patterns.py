@@ -123,7 +123,7 @@ def _time_basis(series: np.ndarray) -> np.ndarray:
     would agree on pure noise. Halves of this basis share none.
     """
     power, directions = eigh(series.T @ series)
-    span = directions[:, power > _ROUNDING_POWER * power[-1]]
+    span = directions[:, power >= _ROUNDING_POWER * power[-1]]
     times = np.arange(len(span), dtype=span.dtype)
     return span @ eigh((span.T * times) @ span)[1]
 
@@ -146,5 +146,5 @@ def _whiten(series: np.ndarray) -> np.ndarray:
     n_times = series.shape[1]
     leading = max(n_times - _N_COMPONENTS, 0), n_times - 1
     power, directions = eigh(series.T @ series, subset_by_index=leading)
-    kept = power > _LEAST_POWER * power[-1]
+    kept = power > max(_LEAST_POWER * power[-1], 0)
     return normalised(series @ (directions[:, kept] / np.sqrt(power[kept])))

@@ -89,6 +89,14 @@ def test_visits_that_hardly_overlap_are_unclear(earlier):
     assert (find_change(earlier, later, NODES).fates == Fate.UNCLEAR).all()
 
 
+@pytest.mark.parametrize("n_nodes", [1, 2, 5])
+def test_an_atlas_of_a_few_nodes_still_gives_a_pattern(n_nodes):
+    series = np.random.default_rng(0).standard_normal((n_nodes, 40), np.float32)
+    pattern = measure_pattern(series, COORDS[:n_nodes])
+    assert len(pattern.whole) == n_nodes
+    assert np.isfinite(pattern.whole).all()
+
+
 def test_steps_lead_to_the_cells_at_those_points():
     points = 6.0 * np.random.default_rng(0).integers(-4, 4, (150, 3))
     cells, member = np.unique(cells_at(points), return_index=True)
