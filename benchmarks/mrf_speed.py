@@ -11,7 +11,7 @@ from bids_mrfparc.simulate.scans import simulate_scan
 
 
 def vectorised(series, atlas, edges, beta=-0.5, sweeps=100, retention=0.98):
-    """Single precision, with a table for the prior and one gather for each of the six neighbours."""
+    """Single precision, with a table for the prior and one gather for each neighbour."""
     n, k, rows = len(atlas), atlas.max(), np.arange(len(atlas))
     both = np.vstack([edges, edges[:, ::-1]])
     both = both[np.argsort(both[:, 0], kind="stable")]
@@ -66,7 +66,8 @@ ours, plain = (
     best_of(3, lambda: vectorised(series, atlas, edges)),
 )
 print(
-    f"{len(nodes)} nodes, {result.n_iterations} iterations: refine {ours:.3f} s, NumPy {plain:.2f} s"
+    f"{len(nodes)} nodes, {result.n_iterations} iterations: refine {ours:.3f} s, "
+    f"NumPy {plain:.2f} s"
 )
 verdict("share of equal labels", agreement, low=0.999)
 verdict("times as fast", plain / ours, low=10)

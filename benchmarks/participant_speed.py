@@ -1,4 +1,4 @@
-"""A whole participant run on a 1 GB image, against nilearn's masker and against inflating the file."""
+"""A whole run on a 1 GB image, against nilearn's masker and against inflating the file."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -33,7 +33,8 @@ with TemporaryDirectory() as folder:
     mask, table = next(root.rglob("*brain_mask.nii.gz")), next(root.rglob("*timeseries.tsv"))
     nilearn, its_memory = command("python", "-c", MASKER, bold, mask, table)
     print(
-        f"{bold.stat().st_size / 1e9:.2f} GB on disk: ours {ours:.1f} s, inflation {inflation:.1f} s"
+        f"{bold.stat().st_size / 1e9:.2f} GB on disk: ours {ours:.1f} s, "
+        f"inflation {inflation:.1f} s"
     )
     print(f"nilearn {nilearn:.1f} s and {its_memory:.1f} GB")
     verdict("time over nilearn's", ours / nilearn, high=0.25)

@@ -16,7 +16,10 @@ from bids_mrfparc.spaces.atlas import open_atlas
 
 
 def clone(root, first, last):
-    """Adds copies of sub-01. Only JSON files name their participant inside, so the others are links."""
+    """Adds copies of sub-01.
+
+    Only JSON files name their participant inside, so the others are links.
+    """
     files = [path for path in root.rglob("sub-01_*") if path.is_file()]
     for label in (f"sub-c{number}" for number in range(first, last)):
         for path in files:

@@ -67,6 +67,7 @@ def outline_images(series: Series, burned: np.ndarray, legend: str) -> Iterator[
         image.DerivationDescription = (
             f"{DISCLAIMER}. Outlines burned in, at these grey levels: {legend}"[:1024]
         )
+        image.ImageComments = f"Outlines: {legend}"
         image.WindowCenter, image.WindowWidth = white // 2, white
         image.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
         yield image

@@ -16,8 +16,9 @@ def correlation(a: np.ndarray, b: np.ndarray, mask: np.ndarray) -> float:
 def edge_agreement(a: np.ndarray, b: np.ndarray, mask: np.ndarray, zooms: np.ndarray) -> float:
     """Whether edges run alike in the mask, whatever the contrasts: 1 if all do, and 0 by chance.
 
-    It is the mean squared cosine between the gradients, which is 1/3 for unrelated directions. Each voxel
-    weighs as much as its two edges are strong, up to a cap that keeps the brain's outline from deciding alone.
+    It is the mean squared cosine between the gradients, which is 1/3 for unrelated directions. Each
+    voxel weighs as much as its two edges are strong, up to a cap that keeps the brain's outline
+    from deciding alone.
     """
     if not mask.any():
         return 0.0
@@ -27,7 +28,10 @@ def edge_agreement(a: np.ndarray, b: np.ndarray, mask: np.ndarray, zooms: np.nda
 
 
 def closest_similarity(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The 4 × 4 rotation, scaling and shift that takes (n, 3) points nearest to others. It never mirrors."""
+    """The 4 × 4 rotation, scaling and shift that takes (n, 3) points nearest to others.
+
+    It never mirrors.
+    """
     a, b = source - source.mean(axis=0), target - target.mean(axis=0)
     u, _, vt = np.linalg.svd(b.T @ a)
     matrix = np.eye(4)

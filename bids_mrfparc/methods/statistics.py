@@ -17,7 +17,7 @@ class Paired(NamedTuple):
 
 
 def paired(method: np.ndarray, baseline: np.ndarray) -> Paired:
-    """Two-sided tests and a 95% interval of method - baseline, over the pairs that have both values."""
+    """Two-sided tests and a 95% interval of method - baseline, over the complete pairs."""
     difference = method - baseline
     difference = difference[np.isfinite(difference)]
     n = len(difference)
