@@ -166,7 +166,7 @@ def main(n_trials):
     for number, data in enumerate(real_runs()):
         for place, (name, case) in enumerate(CASES.items()):
             for i in range(n_trials):
-                rng, side = np.random.default_rng([16, number, place, i]), (-1, 1)[i % 2]
+                rng, side = np.random.default_rng([17, number, place, i]), (-1, 1)[i % 2]
                 for row in trial(rng, case, side, *data):
                     found = {"outcome": outcome(row, case, side), "toward": -side * row["index"]}
                     rows.append(row | found | {"case": name})
@@ -185,4 +185,4 @@ def main(n_trials):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 8)

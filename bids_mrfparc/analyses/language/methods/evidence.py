@@ -20,9 +20,10 @@ class Evidence:
 
     values: np.ndarray  # (pairs, 2)
     errors: np.ndarray  # (blocks of time, pairs, 2), in the order of time
+    null_scale: float = 1.0  # how much farther than that chance reaches where there is no signal
 
     def __getitem__(self, chosen: np.ndarray) -> "Evidence":
-        return Evidence(self.values[chosen], self.errors[:, chosen])
+        return Evidence(self.values[chosen], self.errors[:, chosen], self.null_scale)
 
     def halves(self) -> np.ndarray:
         """(2, pairs, 2): the values by each half of the data, to first order."""
@@ -49,7 +50,8 @@ def connectivity(
     starts = _block_starts(series.shape[-1], seconds)
     errors = np.add.reduceat(influence, starts, axis=-1) * np.sqrt(len(starts) / (len(starts) - 1))
     unshared = np.sqrt(np.maximum(1 - r**2, _LEAST_UNSHARED))
-    return Evidence(r / unshared, np.moveaxis(errors, -1, 0) / unshared**3)
+    # Without a signal, each half confirms the other's chance seeds, which can double the variance.
+    return Evidence(r / unshared, np.moveaxis(errors, -1, 0) / unshared**3, null_scale=2**0.5)
 
 
 def activation(series: np.ndarray, design: np.ndarray, seconds: float) -> Evidence:

@@ -72,7 +72,7 @@ def estimate(
         float(weighted_index(values[None])[0]),
         weighted_index(drawn, weights),
         weighted_index(evidence.halves()),
-        bool(np.mean(_top(chance) >= _top(values[None])) < ALPHA),
+        bool(np.mean(evidence.null_scale * _top(chance) >= _top(values[None])) < ALPHA),
     )
 
 
