@@ -46,8 +46,8 @@ def test_a_large_atlas_gets_only_the_winning_probability(study, tmp_path):
         tmp_path / "a.nii",
         (ATLAS + 17 * (np.indices(ATLAS.shape)[1] // 4)) * (ATLAS > 0).astype(np.int16),
     )
-    outcome = study.run("--atlas", atlas, "--methods", "softmrf").ok()
-    winning = in_ras(outcome.one("*probseg.nii.gz"))
+    outcome = study.run("--atlas", atlas, "--analyses", "networks", "--methods", "softmrf").ok()
+    winning = in_ras(outcome.one("*desc-softmrf_probseg.nii.gz"))
     np.testing.assert_array_equal(winning > 1 / 9, outcome.labels("softmrf") > 0)
 
 
