@@ -13,13 +13,8 @@ YEO = patient().template.atlas
 TABLES = {
     "a.tsv": "index\tname\tcolor\n10\tfront\t#ff0000\n70000\tback end\t#0000ff\n",
     "a.csv": "Index,Name,R,G,B\r\n70000,back end,0,0,255\r\n10,front,255,0,0\r\n",
-<<<<<<< HEAD
     "a.txt": "# A colour table\n0 Unknown 0 0 0 0\n 10  front  255 0 0 0\n"
     "70000 back end 0 0 255 0\n",
-=======
-    "a.txt": "# A colour table\n0 Unknown 0 0 0 0\n"
-    " 10  front  255 0 0 0\n70000 back end 0 0 255 0\n",
->>>>>>> 40b4b8d (Shorten long lines)
 }
 
 
