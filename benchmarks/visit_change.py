@@ -1,7 +1,7 @@
 """What the comparison of visits finds in real scans, as they are and with a network moved.
 
 The halves of a run are given to the command as two sessions, so each is denoised alone. The
-constants were tuned on sub-decnef's first run. This uses the other runs, and other networks.
+constants were tuned on sub-decnef's first run and on simulated patients. This uses the other runs.
 Needs MRFPARC_TEST_DATA, and for the surface run: pip install --no-deps brainspace==0.3.0
 """
 

@@ -1,6 +1,7 @@
 """The sections on change between visits, for a participant's page and for the group's."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -74,9 +75,9 @@ def _section(pair: Pair) -> Section:
         warning = f"Not compared. {comparison.refusal}"
         return Section(title, "change.html", {"totals": None}, [warning], facts)
     totals = _totals(table)
-    rows = table.assign(direction=[_direction(shift) for shift in table[SHIFTS].to_numpy()])
-    rows["changed_ml"] = rows[[VOLUMES[fate] for fate in _CHANGED]].sum(axis=1)
-    rows = rows.sort_values("changed_ml", ascending=False, kind="stable")
+    directions = [_direction(shift) for shift in table[SHIFTS].to_numpy()]
+    rows = table.assign(direction=directions).to_dict("records")
+    rows.sort(key=lambda row: -sum(row[VOLUMES[fate]] for fate in _CHANGED))
     caption = (
         "What became of the earlier visit's cortex, on the later visit's image, with the later "
         "lesion outlined. Cortex that moved is shown where it was."
@@ -84,11 +85,12 @@ def _section(pair: Pair) -> Section:
     context = {
         "totals": totals,
         "colors": [_STABLE, _MOVED, _LOST, _ALTERED, _UNKNOWN],
-        "notable": rows[rows["finding"] != NO_CHANGE].to_dict("records"),
-        "others": rows[rows["finding"] == NO_CHANGE].to_dict("records"),
+        "notable": [row for row in rows if row["finding"] != NO_CHANGE],
+        "others": [row for row in rows if row["finding"] == NO_CHANGE],
         "map": draw("change", caption, lambda: _slices(fates, pair.later), wide=True),
     }
     facts["Changed"] = f"{totals['changed_share']:.1%} of the cortex"
+    facts["Not assessed"] = f"{totals['not_assessed_ml'] / totals['earlier_ml']:.1%}"
     warnings = [*_warnings(rows, totals), *pair.cautions()]
     return Section(title, "change.html", context, warnings, facts)
 
@@ -99,16 +101,19 @@ def _totals(table: pd.DataFrame) -> dict[str, float]:
     return totals | {"changed_share": changed_share(table)}
 
 
-def _warnings(rows: pd.DataFrame, totals: dict[str, float]) -> Iterator[str]:
+def _warnings(rows: list[dict], totals: dict[str, float]) -> Iterator[str]:
     for column, opening in (
         ("lesion_ml", "Lost to the lesion or resection"),
         ("moved_ml", "Moved"),
         ("altered_ml", "Altered"),
     ):
-        found = rows[rows[column] > 0].sort_values(column, ascending=False).to_dict("records")
+        found = [row for row in rows if row[column] > 0]
         if found:
+            found.sort(key=itemgetter(column), reverse=True)
             parts = [f"{row[column]:.1f} ml of {row['side']} {row['name']}" for row in found]
             yield f"{opening}: {listed(parts, 5)}."
+    if 0 < totals["moved_ml"] <= totals["noise_ml"]:
+        yield "What moved may be noise: over the whole cortex, halves of one scan show as much."
     if totals["moved_ml"] > totals["stable_ml"]:
         yield "Most of the cortex seems to have moved. Check each visit's registration first."
     if totals["unclear_ml"] + totals["altered_ml"] > _MUCH_UNCLEAR * totals["earlier_ml"]:

@@ -133,22 +133,29 @@ class _Windows:
         centres = np.transpose([mean_by_label(x, self.patch, len(member)) for x in nodes.coords.T])
         labels, left = nodes.labels[member], centres[:, 0] < 0
 
-        weights = cdist(centres, centres, "sqeuclidean").astype(np.float32)
-        weights = np.exp(np.maximum(weights / (-2 * WINDOW_MM**2), -20))
-        weights[labels[:, None] != labels] *= OTHER_NETWORKS_WEIGHT
-        weights[left[:, None] != left] = 0
         sizes = np.bincount(self.patch, nodes.sizes).astype(np.float32)
-        self._weights = weights / (weights @ sizes)[:, None]
+        self._sides = []
+        # The standard deviation of each mean, up to one factor.
+        self.spread = np.empty(len(member), np.float32)
+        for own in (left, ~left):
+            squares = cdist(centres[own], centres[own], "sqeuclidean").astype(np.float32)
+            weights = np.exp(np.maximum(squares / (-2 * WINDOW_MM**2), -20))
+            weights[labels[own, None] != labels[own]] *= OTHER_NETWORKS_WEIGHT
+            weights /= (weights @ sizes[own])[:, None]
+            self._sides.append((own, weights))
+            self.spread[own] = np.sqrt(weights**2 @ sizes[own])
         cell = np.searchsorted(cells, cells_at(nodes.coords))
         self._sums = csr_array(
             (nodes.sizes.astype(np.float32), (self.patch, cell)), (len(member), len(cells))
         )
-        # The standard deviation of each mean, up to one factor.
-        self.spread = np.sqrt(self._weights**2 @ sizes)
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """(patches, n), of (n, cells)."""
-        return self._weights @ (self._sums @ values.T)
+        sums = self._sums @ values.T
+        means = np.empty_like(sums)
+        for own, weights in self._sides:
+            means[own] = weights @ sums[own]
+        return means
 
 
 class _Halves:

@@ -31,7 +31,7 @@ _SURROUND_MM = 10.0
 _N_COMPONENTS = 32
 # Of the strongest component: what is only rounding error, and what whitening must not raise.
 _ROUNDING_POWER, _LEAST_POWER = 1e-5, 1e-3
-# A cell's three indices are packed into one number, so that a step is an addition.
+# A cell's three indices are packed into one number.
 _PLACES = np.array([2**20, 2**10, 1])
 _OFFSET = 2**9
 _BLOCK_CELLS = 6
@@ -72,9 +72,13 @@ def measure_pattern(series: np.ndarray, coords: np.ndarray) -> Pattern:
 
 def rows_after(cells: np.ndarray, steps: np.ndarray, others: np.ndarray) -> np.ndarray:
     """(steps, cells): the row of `others` that each step from each cell leads to, or -1."""
-    wanted = cells + (steps @ _PLACES)[:, None]
-    rows = np.searchsorted(others, wanted).clip(max=len(others) - 1)
-    return np.where(others[rows] == wanted, rows, -1)
+    starts, ends = _unpack(cells), _unpack(others)
+    both, margin = np.vstack([starts, ends]), np.abs(steps).max()
+    corner, shape = both.min(axis=0) - margin, np.ptp(both, axis=0) + 2 * margin + 1
+    strides = np.array([shape[1] * shape[2], shape[2], 1])
+    rows = np.full(shape.prod(), -1)
+    rows[(ends - corner) @ strides] = np.arange(len(others))
+    return rows[(starts - corner) @ strides + (steps @ strides)[:, None]]
 
 
 def predict(a: np.ndarray, b: np.ndarray, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -83,8 +87,7 @@ def predict(a: np.ndarray, b: np.ndarray, rows: np.ndarray, cells: np.ndarray) -
     Each block of cells is predicted by a map that was fitted without it. Otherwise any two scans
     would match a little, and only in place.
     """
-    indices = (cells + _PLACES.sum() * _OFFSET)[:, None] // _PLACES % _PLACES[1]
-    folds = (indices // _BLOCK_CELLS % 2) @ [4, 2, 1]
+    folds = (_unpack(cells) // _BLOCK_CELLS % 2) @ [4, 2, 1]
     everywhere, predicted = _cross(a, b, rows), np.empty((len(a), b.shape[1]), np.float32)
     for fold in np.unique(folds):
         own = folds == fold
@@ -114,6 +117,11 @@ def chance_similarity(a: np.ndarray, b: np.ndarray, rows: np.ndarray, cells: np.
 def _indices(coords: np.ndarray) -> np.ndarray:
     # Just over a half, so that a voxel on a cell's face does not hang on rounding error.
     return np.floor(coords / CELL_MM + 0.51).astype(np.int64)
+
+
+def _unpack(cells: np.ndarray) -> np.ndarray:
+    """(cells, 3) indices, each raised by _OFFSET."""
+    return (cells + _PLACES.sum() * _OFFSET)[:, None] // _PLACES % _PLACES[1]
 
 
 def _time_basis(series: np.ndarray) -> np.ndarray:
