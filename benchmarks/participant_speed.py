@@ -26,9 +26,9 @@ def inflate(path):
 with TemporaryDirectory() as folder:
     root = Path(folder, "bids")
     bold = one_run(root, voxel_mm=2, n_volumes=300, like_fmriprep=True)
-    ours, memory = command(
-        "bids-mrfparc", root, Path(folder, "out"), "participant", "--no-report", repeats=4
-    )
+    line = "bids-mrfparc", root, Path(folder, "out"), "participant", "--no-report"
+    ours, memory = command(*line, "--analyses", "networks", "--lag-correction", "never", repeats=2)
+    print("every analysis: {:.1f} s and {:.2f} GB".format(*command(*line)))
     inflation = best_of(3, lambda: inflate(bold))
     mask, table = next(root.rglob("*brain_mask.nii.gz")), next(root.rglob("*timeseries.tsv"))
     nilearn, its_memory = command("python", "-c", MASKER, bold, mask, table)

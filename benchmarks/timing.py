@@ -53,9 +53,8 @@ def one_run(root, voxel_mm, n_volumes, task="rest", like_fmriprep=False, **optio
     rng = np.random.default_rng(0)
     patient = simulate_patient(rng, voxel_mm)
     grid, scan = patient.template.grid, simulate_scan(rng, patient, n_volumes, **options)
-    if (
-        like_fmriprep
-    ):  # Single precision, and noise outside the brain: such a file hardly compresses.
+    # Single precision, and noise outside the brain: such a file hardly compresses.
+    if like_fmriprep:
         bold = np.asfortranarray(scan.bold, np.float32)
         for t in range(n_volumes):
             bold[..., t] += 10 * rng.random(grid.shape, np.float32)
@@ -68,9 +67,8 @@ def one_run(root, voxel_mm, n_volumes, task="rest", like_fmriprep=False, **optio
 
 
 def verdict(name, value, low=-np.inf, high=np.inf):
-    target = " and ".join(
-        [f"at least {low:g}"] * (low > -np.inf) + [f"at most {high:g}"] * (high < np.inf)
-    )
+    limits = {"at least": low, "at most": high}
+    target = " and ".join(f"{text} {x:g}" for text, x in limits.items() if np.isfinite(x))
     print(
         f"{name}: {value:.3g} (target: {target}) {'met' if low <= value <= high else 'MISSED'}",
         flush=True,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 from collections.abc import Iterator
 from importlib.metadata import distributions
 from pathlib import Path
@@ -41,6 +42,8 @@ def _identify(value: Any) -> Iterator[bytes]:
             yield repr((stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)).encode()
     elif isinstance(value, np.ndarray):
         yield repr((value.shape, value.dtype)).encode() + value.tobytes()
+    elif inspect.isroutine(value):
+        yield f"{value.__module__}.{value.__qualname__}".encode()
     elif dataclasses.is_dataclass(value):
         yield from _identify([getattr(value, field.name) for field in dataclasses.fields(value)])
     elif isinstance(value, dict | list | tuple):

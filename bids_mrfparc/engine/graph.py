@@ -35,7 +35,7 @@ class Call:
 
     @property
     def fingerprint(self) -> str:
-        return digest([self.function.__module__, self.function.__qualname__, self.arguments])
+        return digest([self.function, self.arguments])
 
     @property
     def upstream(self) -> list[Step]:

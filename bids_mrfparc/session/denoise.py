@@ -116,6 +116,7 @@ def nuisance(
 
 
 def as_matrix(regressors: dict[str, np.ndarray], n_volumes: int) -> np.ndarray:
+    """(volumes, regressors), also when there is none."""
     return np.reshape(list(regressors.values()), (len(regressors), n_volumes)).T
 
 

@@ -1,7 +1,7 @@
 """The steps that measure when blood arrives, and that shift late signals before denoising."""
 
 import logging
-import pkgutil
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -147,14 +147,18 @@ def shift_samples(samples: Samples, run: Run, domain: Domain, timing: Timing) ->
 
 
 def call_shifted(
-    call: str, samples: Samples, run: Run, on: Domain, timing: Timing, **arguments: Any
+    call: Callable[..., Any],
+    samples: Samples,
+    run: Run,
+    on: Domain,
+    timing: Timing,
+    **arguments: Any,
 ) -> Any:
-    """Calls the function named `module:name` with shifted samples.
+    """Calls a function with shifted samples.
 
     A step of its own for the shift would store every run a second time.
     """
-    function = pkgutil.resolve_name(call)
-    return function(samples=shift_samples(samples, run, on, timing), run=run, **arguments)
+    return call(samples=shift_samples(samples, run, on, timing), run=run, **arguments)
 
 
 def _too_little(read: list[CoarseRun], used: list[CoarseRun]) -> str | None:

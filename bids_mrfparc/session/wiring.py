@@ -171,9 +171,8 @@ class BoldSteps:
         timing = self._correction(run)
         if timing is None:
             return self._on_samples(name, function, run, **arguments)
-        call = f"{function.__module__}:{function.__qualname__}"
         return self._on_samples(
-            name, call_shifted, run, call=call, on=self.domain, timing=timing, **arguments
+            name, call_shifted, run, call=function, on=self.domain, timing=timing, **arguments
         )
 
     def series_gb(self, run: Run) -> float:
