@@ -77,10 +77,14 @@ def test_maps_count_each_participant_once_and_only_where_assessed(out):
         for label in LABELS
     ]
     assert len(votes[0]) == 2
-    assessed = np.sum([own[0] > 0 for own in votes], axis=0)
+    visits = [np.count_nonzero(own, axis=0) for own in votes]
+    assessed = np.count_nonzero(visits, axis=0)
     shares = in_ras(outcome.one("tpl-*desc-mrf_probseg.nii.gz"))
     for k in (3, 16):
-        count = np.sum([np.mean([labels == k for labels in own], axis=0) for own in votes], axis=0)
+        count = sum(
+            np.equal(own, k).sum(axis=0) / np.maximum(n, 1)
+            for own, n in zip(votes, visits, strict=True)
+        )
         np.testing.assert_allclose(shares[..., k - 1], count / np.maximum(assessed, 1), atol=1e-6)
     lesions = np.mean([patient(seed).lesion for seed in range(5)], axis=0)
     np.testing.assert_allclose(in_ras(outcome.one("tpl-*label-L*.nii.gz")), lesions, atol=1e-6)
