@@ -98,7 +98,7 @@ def _own_seeds(nodes: np.ndarray, frontal: np.ndarray) -> np.ndarray:
             r = np.vecdot(unit(other[..., used]), unit(region[:, used]))
             weights = np.maximum(r, 0) ** 2 + 1e-6
             seed = unit(np.einsum("ph,pht->ht", weights, other[..., held_out]))
-            seeds[np.ix_(own, [0, 1], held_out)] = seed
+            seeds[np.ix_(own, np.arange(2), held_out)] = seed
     return unit(seeds)
 
 
