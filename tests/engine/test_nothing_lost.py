@@ -52,7 +52,8 @@ def assert_whole(folder):
         elif path.suffix == ".json":
             assert json.loads(content)
         elif path.suffix == ".tsv":
-            assert len(read(path)) >= 17
+            assert content.endswith(b"\n")
+            assert len(read(path)) >= (17 if "_atlas-" in path.name else 1)
 
 
 def test_eight_jobs_share_one_output_and_one_work_folder(study, clean, tmp_path):

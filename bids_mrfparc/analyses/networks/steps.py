@@ -36,6 +36,7 @@ POOR_COVERAGE = 0.8
 def map_networks(
     joined: Signals,
     cortex: Cortex,
+    labels: np.ndarray,
     lesion: np.ndarray,
     distance: np.ndarray,
     ids: np.ndarray,
@@ -44,8 +45,8 @@ def map_networks(
     model: Model,
     reliability: bool,
 ) -> NetworkMap:
-    """`ids` are the atlas's labels, and `distance` is each node's to the lesion."""
-    joined, labels = cortex.signals(joined), cortex.labels
+    """`labels` is the atlas, in its numbering `ids`. `distance` is each node's to the lesion."""
+    joined = cortex.signals(joined)
     n, series, distance = len(ids), joined.series, distance.flat[joined.nodes]
     problem = cortex.problem(joined, ids, domain, model.neighbors)
     start, graph, coords = problem.atlas, problem.graph, problem.coords

@@ -28,6 +28,7 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
             method,
             map_networks,
             _copies_of_series(method, options),
+            labels=bold.labels(),
             lesion=bold.lesion(),
             distance=bold.distance(),
             ids=atlas.ids,
