@@ -73,6 +73,7 @@ def test_bad_arguments_are_named(change, words):
         refine(**{"series": p.series, "labels": p.atlas, "edges": p.edges} | change(p))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_memory_does_not_grow_as_nodes_times_parcels(method):
     p = problem(0, shape=(40, 40, 20), n_times=20)

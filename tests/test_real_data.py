@@ -7,6 +7,8 @@ from bids_mrfparc.analyses.networks.options import DEFAULT_METHODS
 from bids_mrfparc.simulate.patient import template
 from tests.study import run, validator_errors
 
+pytestmark = pytest.mark.slow
+
 PEOPLE = "sub-decnef", "sub-forrest"
 
 

@@ -16,6 +16,8 @@ from bids_mrfparc.spaces.mesh import surface_files
 from bids_mrfparc.spaces.templates import fetched, find_mapping
 from tests.study import SPACE, patient
 
+pytestmark = pytest.mark.slow
+
 OTHER = "MNI152NLin2009cAsym"
 
 

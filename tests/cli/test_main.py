@@ -8,6 +8,7 @@ import pytest
 from tests.study import BIN, SPACE, read, run, write
 
 
+@pytest.mark.slow
 def test_an_unknown_participant_lists_the_choices(study):
     study.add_patient("02").run("--participant-label", "3").refused(
         "no participant 3", "01, 02", code=2
@@ -23,12 +24,14 @@ def test_the_output_may_not_be_an_input(study):
         assert sorted(study.root.rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_results_inside_the_dataset_are_not_taken_for_input(study):
     inside = study.root / "derivatives" / "mrfparc"
     study.run("--lesion-dilate", 6, "--methods", "atlas", out=inside).ok()
     assert study.job().anatomy.lesion.mask.file.root == study.root
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -43,6 +46,7 @@ def test_a_wrong_option_is_a_usage_error(study, flags):
     study.run(*flags).refused(flags[0], code=2)
 
 
+@pytest.mark.slow
 def test_habitual_flags_and_underscores_are_accepted(study):
     flags = (
         "--notrack",
@@ -57,6 +61,7 @@ def test_habitual_flags_and_underscores_are_accepted(study):
     assert "1 of 1 participant ready" in study.run(*flags, "--dry-run").ok().log
 
 
+@pytest.mark.slow
 def test_a_dry_run_lists_what_would_be_used_and_writes_nothing(empty):
     empty.add_patient(motor=1.5).add_run(space="MNI152NLin2009cAsym")
     log = empty.run("--dry-run").ok().log
@@ -71,6 +76,7 @@ def test_a_dry_run_lists_what_would_be_used_and_writes_nothing(empty):
     assert not empty.out.exists()
 
 
+@pytest.mark.slow
 def test_a_dry_run_lists_every_fault(study):
     study.add_run("sub-01_task-rest_run-2")
     write(study.one("*run-2*_bold.json"), "{")
@@ -80,11 +86,13 @@ def test_a_dry_run_lists_every_fault(study):
     assert log.count("fault:") == 3
 
 
+@pytest.mark.slow
 def test_the_graph_is_written(study):
     graph = study.run("--write-graph", "--dry-run").ok().one("sub-01_graph.dot").read_text()
     assert all(step in graph for step in ("lesion_", "denoise_", "mrf_", "->"))
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_a_log_plain_lines(study, clean):
     assert "\x1b" not in clean.log
     assert "sub-01: done" in clean.log

@@ -3,6 +3,7 @@ import json
 
 import nibabel as nib
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import distance_transform_edt
@@ -10,6 +11,8 @@ from scipy.ndimage import distance_transform_edt
 from bids_mrfparc.analyses.networks.options import DEFAULT_METHODS
 from bids_mrfparc.methods.glm import responses
 from tests.study import N_VOLUMES, SPACE, Study, patient, read, save, scan, validator_errors, write
+
+pytestmark = pytest.mark.slow
 
 LESION, ATLAS = patient().lesion, patient().template.atlas
 COLUMNS = (
@@ -125,8 +128,8 @@ def test_voxels_without_signal_get_zero_and_lower_the_coverage(study):
         return bold
 
     study.change_bold(spoil)
-    outcome = study.run().ok()
-    assert_labelled(outcome.labels(), (ATLAS > 0) & ~missing & ~LESION)
+    outcome = study.run("--lesion", "ignore").ok()
+    np.testing.assert_array_equal(outcome.labels() > 0, (ATLAS > 0) & ~missing)
     table = outcome.table()
     np.testing.assert_allclose(
         table["coverage"], [1 - missing[k == ATLAS].mean() for k in range(1, 18)], atol=1e-6

@@ -42,6 +42,7 @@ def test_the_jobs_share_counts_and_not_the_hosts(tmp_path, monkeypatch, files, v
     assert resources.available_gb() == pytest.approx(0.5, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plugin", "work", "words"),
     [

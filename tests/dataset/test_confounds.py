@@ -32,6 +32,7 @@ def components(study):
     return [name for name in study.job().runs[0].confounds.regressors if "comp_cor" in name]
 
 
+@pytest.mark.slow
 def test_components_follow_the_masks_in_the_sidecar(study):
     path = change_table(study, **noise("a", 12))
     assert components(study) == [f"a_comp_cor_0{i}" for i in range(5)]
@@ -62,6 +63,7 @@ def test_fewer_components_and_no_cosines_are_used_and_told(study):
     assert "no cosine columns" in told
 
 
+@pytest.mark.slow
 def test_with_no_table_the_noise_comes_from_the_image(study):
     study.one("*confounds*.tsv").unlink()
     outcome = study.run("--methods", "atlas").ok()
@@ -69,6 +71,7 @@ def test_with_no_table_the_noise_comes_from_the_image(study):
     assert outcome.json()["Runs"][0]["Regressors"] == [f"computed_comp_cor_0{i}" for i in range(5)]
 
 
+@pytest.mark.slow
 def test_a_gap_in_a_used_column_is_refused_but_not_in_another(study):
     gap = np.where(np.arange(N_VOLUMES) == 9, np.nan, 0.1)
     change_table(study, dvars=gap)
@@ -78,6 +81,7 @@ def test_a_gap_in_a_used_column_is_refused_but_not_in_another(study):
     study.run().refused("'trans_x' has no value on line 11", path)
 
 
+@pytest.mark.slow
 def test_the_empty_csf_column_of_small_ventricles_is_computed_instead(study):
     change_table(study, white_matter=noise("a", 1)["a_comp_cor_00"], csf=np.nan)
     flags = "--denoise", "36p", "--bandpass", 0.01, 0
@@ -87,6 +91,7 @@ def test_the_empty_csf_column_of_small_ventricles_is_computed_instead(study):
     assert "only n/a in the column csf" in messages(study.plan(*flags))
 
 
+@pytest.mark.slow
 def test_components_of_unknown_masks_are_told(study):
     path = change_table(study, **noise("a", 12))
     assert "No sidecar gives the masks" in messages(study.plan())
@@ -106,6 +111,7 @@ def test_a_table_of_another_length_is_refused_with_both_numbers(study):
     study.run().refused(f"{N_VOLUMES - 4} rows", f"{N_VOLUMES} volumes", path)
 
 
+@pytest.mark.slow
 def test_non_steady_volumes_go_and_events_still_line_up(empty):
     empty.add_run("sub-01_task-motor", task_percent=3)
     empty.change_bold(
@@ -120,6 +126,7 @@ def test_non_steady_volumes_go_and_events_still_line_up(empty):
     assert (outcome.table("concordance")["seed_voxels"] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_run_that_is_mostly_censored_is_skipped(study):
     change_table(study, framewise_displacement=np.arange(N_VOLUMES) % 3)
     study.run().refused("no run is left", "106 of its 160 volumes are censored")
@@ -128,12 +135,14 @@ def test_a_run_that_is_mostly_censored_is_skipped(study):
     assert [run.bold.get("run") for run in study.job().runs] == ["2", "3"]
 
 
+@pytest.mark.slow
 def test_too_little_data_is_warned_of_and_then_refused(study):
     assert "less reliable" in messages(study.plan("--dummy-scans", 30))
     study.run("--dummy-scans", 110).refused("s of data are left", "--min-time")
     study.run("--denoise", "36p", "--bandpass", 0.01, 0.07).refused("degrees of freedom")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_real_tables_work_or_are_too_short(study, real_data, sample, strategy):

@@ -84,6 +84,7 @@ def test_conditions_under_another_heading_are_pointed_out(events_of):
     assert "all its events are one condition. Is it the column 'condition'?" in told
 
 
+@pytest.mark.slow
 def test_letter_case_makes_no_second_condition_across_runs(empty):
     for run in "12":
         empty.add_run(f"sub-01_task-motor_run-{run}", task_percent=1.5)
@@ -93,6 +94,7 @@ def test_letter_case_makes_no_second_condition_across_runs(empty):
     assert [conditions[0].name for _, conditions in job.tasks] == ["finger", "finger"]
 
 
+@pytest.mark.slow
 def test_a_real_motor_table_serves_a_scan_that_stopped_early(empty, real_data):
     empty.add_run("sub-01_task-fingerfootlips")
     table = real_data / "samples" / "events" / "task-fingerfootlips_events.tsv"

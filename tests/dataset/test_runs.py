@@ -13,6 +13,7 @@ from bids_mrfparc.settings import Selection
 from tests.study import SPACE, Study, messages, read, save, scan, write
 
 
+@pytest.mark.slow
 def test_companions_are_matched_by_entities(empty):
     names = [
         f"sub-01_ses-a_task-rest_acq-{acq}_dir-{d}_part-mag"
@@ -39,6 +40,7 @@ def test_both_spellings_of_a_cohort_are_one_space(empty, space):
     assert job.runs[0].brain_mask
 
 
+@pytest.mark.slow
 def test_one_of_several_spaces_and_resolutions_is_picked(empty):
     for space in (
         "MNI152NLin2009cAsym_res-2",
@@ -103,6 +105,7 @@ def cut_short(study, name, n_volumes):
     write(path := study.one(f"{name}_desc-confounds*.tsv"), read(path)[:n_volumes])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "n_volumes", "reason"),
     [
@@ -158,6 +161,7 @@ def test_a_run_never_takes_the_confounds_of_one_with_fewer_entities(study):
     assert tables[None].path.name == "sub-01_task-rest_desc-confounds_timeseries.tsv"
 
 
+@pytest.mark.slow
 def test_the_combined_echoes_are_used_and_else_the_second(empty):
     for echo in "123":
         empty.add_run(f"sub-01_task-rest_echo-{echo}")
@@ -175,6 +179,7 @@ def test_events_are_inherited_from_the_root(empty):
     assert empty.job().runs[0].events.conditions == ["finger", "foot", "tongue"]
 
 
+@pytest.mark.slow
 def test_selection_flags_and_the_filter_file(empty, tmp_path):
     for name in (
         "ses-a_task-rest_run-01",

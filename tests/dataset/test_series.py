@@ -12,6 +12,8 @@ import pytest
 from bids_mrfparc.dataset.confounds import MOTION
 from tests.surfaces import gifti_bytes
 
+pytestmark = pytest.mark.slow
+
 TEMPLATE = "MNI152NLin2009cAsym"
 LISTINGS = {
     # The participant, and the space that must be chosen.

@@ -20,6 +20,7 @@ def set_header_tr(study, tr, unit="sec"):
     nib.Nifti1Image(scan().bold, None, image.header).to_filename(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tr", [0, 1, 2000])
 def test_the_sidecars_tr_wins_with_a_warning(study, tr):
     set_header_tr(study, tr)
@@ -33,6 +34,7 @@ def test_the_tr_is_inherited_from_the_raw_dataset(study):
     assert study.job().runs[0].tr == 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tr", "unit", "expected"), [(2500, "msec", 2.5), (2000, "sec", None), (0, "sec", None)]
 )
@@ -57,6 +59,7 @@ def test_even_volume_times_are_used(study, first):
     np.testing.assert_allclose(study.job().runs[0].times, times)
 
 
+@pytest.mark.slow
 def test_uneven_volume_times_cost_only_their_own_run(study):
     times = np.cumsum(np.resize([2, 2, 6], N_VOLUMES)) - 2
     sidecar = write(study.one("*_bold.json"), {"VolumeTiming": times.tolist()})
@@ -65,6 +68,7 @@ def test_uneven_volume_times_cost_only_their_own_run(study):
     assert [run.task for run in study.job().runs] == ["rest2"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "cause"),
     [
@@ -78,6 +82,7 @@ def test_wrong_volume_times_are_refused(study, times, cause):
     study.run().refused(cause, sidecar)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("own", "raw", "methods_text", "expected"),
     [
@@ -106,6 +111,7 @@ def test_the_first_volumes_time_follows_the_slice_timing_correction(
         assert study.job().runs[0].times[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sidecar", "expected"),
     [

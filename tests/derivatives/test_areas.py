@@ -93,6 +93,7 @@ def test_one_motor_network_is_divided_by_height(tmp_path):
     assert not (hand.data & face.data).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_warp", [True, False])
 def test_on_the_t1w_the_areas_and_a_lesion_from_the_template_move_and_the_face_goes(
     tmp_path, with_warp

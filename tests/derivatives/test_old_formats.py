@@ -11,6 +11,8 @@ import pytest
 from bids_mrfparc.derivatives.folder import FORMAT_VERSION
 from tests.study import read, run
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_stored_folder_opens_whole(tmp_path, version):

@@ -16,6 +16,8 @@ import pytest
 from bids_mrfparc.analyses.networks import steps as networks
 from tests.study import BIN, read
 
+pytestmark = pytest.mark.slow
+
 
 def start(study, *flags, **options):
     command = [

@@ -29,6 +29,7 @@ def read(path):
     return np.stack(list(stream_volumes(open_image(path))), axis=-1)
 
 
+@pytest.mark.slow
 @given(
     shape=st.tuples(*[st.integers(1, 9)] * 4),
     dtype=st.sampled_from(["u1", "i1", "i2", "u2", "i4", "u4", "i8", "f4", "f8"]),
@@ -57,6 +58,7 @@ def test_the_reader_returns_what_nibabel_does(
     np.testing.assert_allclose(open_image(path).affine, AFFINE)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_read_across_blocks(tmp_path):
     data = np.random.default_rng(0).random((40, 40, 40, 37), np.float32)
     np.testing.assert_array_equal(read(save(tmp_path / "a.nii.gz", data, AFFINE)), data)
@@ -73,6 +75,7 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, share, ending):
         read(path)
 
 
+@pytest.mark.slow
 @given(share=st.floats(0, 0.999), bits=st.integers(1, 255))
 @settings(max_examples=200)
 def test_a_damaged_stream_is_refused_or_harmless(tmp_path, share, bits):
@@ -85,6 +88,7 @@ def test_a_damaged_stream_is_refused_or_harmless(tmp_path, share, bits):
         assert str(path) in str(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [nib.Nifti1Image, nib.Nifti2Image])
 @pytest.mark.parametrize("value", [0, 1, 0x7F, 0xFF])
 def test_damage_at_any_byte_of_the_header_gives_no_traceback(tmp_path, kind, value):
@@ -130,6 +134,7 @@ def test_an_image_without_a_clear_left_is_refused(tmp_path, forms):
         open_image(with_forms(tmp_path / "a.nii", *forms))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("locked", [True, False])
 def test_content_that_was_never_fetched_names_datalad_get(study, locked):
     (bold := study.one("*_bold.nii.gz")).unlink()
@@ -138,6 +143,7 @@ def test_content_that_was_never_fetched_names_datalad_get(study, locked):
     study.run().refused("datalad get", bold)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "words"),
     [

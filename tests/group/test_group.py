@@ -7,6 +7,8 @@ from scipy import stats
 
 from tests.study import Study, in_ras, patient, read, run, write
 
+pytestmark = pytest.mark.slow
+
 LABELS = ["01", "02", "03", "04", "05"]
 
 

@@ -38,11 +38,13 @@ def test_a_healthy_run_is_left_alone():
     assert not delays.shift.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [2.5, 5, 8])
 def test_a_late_territory_is_found(seconds):
     check(estimate_delays([spectra(late_run(seconds))]), seconds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis, edge", [(0, 0), (1, -35)], ids=["hemisphere", "front of both"])
 def test_the_early_tissue_sets_the_time_however_much_is_late(axis, edge):
     grid = patient().template.grid
@@ -51,6 +53,7 @@ def test_the_early_tissue_sets_the_time_however_much_is_late(axis, edge):
     check(delays, 6, delays.cells.coords[:, axis] >= edge)
 
 
+@pytest.mark.slow
 def test_censored_volumes_are_never_read():
     bold, keep = late_run(5), np.random.default_rng(0).random(160) > 0.25
     delays = estimate_delays([spectra(bold, keep=keep)])
@@ -59,6 +62,7 @@ def test_censored_volumes_are_never_read():
     assert np.array_equal(estimate_delays([spectra(bold, keep=keep)]).seconds, delays.seconds)
 
 
+@pytest.mark.slow
 def test_runs_with_other_trs_and_coverage_are_joined():
     cells, rng = cell_series(scan().bold).cells, np.random.default_rng(0)
     late, runs = sphere(cells.coords, CENTRE, RADIUS), []
@@ -74,6 +78,7 @@ def test_runs_with_other_trs_and_coverage_are_joined():
     check(estimate_delays(runs), 4)
 
 
+@pytest.mark.slow
 def test_the_ramp_of_sequential_slices_is_removed_only_if_they_were_not_corrected():
     bold = scan().bold.astype(np.float32)
     for k in range(bold.shape[2]):
@@ -88,6 +93,7 @@ def test_the_ramp_of_sequential_slices_is_removed_only_if_they_were_not_correcte
     assert rise(estimate_delays([run], slice_span=2)) == pytest.approx(0, abs=0.4)
 
 
+@pytest.mark.slow
 def test_noise_and_a_run_without_its_global_signal_are_not_measured():
     bold, brain = scan().bold.astype(np.float32), patient().template.tissue > 0
     noise = np.random.default_rng(0).normal(1000, 10, bold.shape)
@@ -104,6 +110,7 @@ def test_what_an_earlier_filter_removed_is_not_whitened_back():
     assert np.flatnonzero(run.passes).max() / (2 * 160 * 2) < 0.09
 
 
+@pytest.mark.slow
 def test_the_lesions_signal_moves_no_other_delay():
     bold = late_run(5)
     first = estimate_delays([spectra(bold)])

@@ -48,6 +48,7 @@ def estimate(b):
     )
 
 
+@pytest.mark.slow
 def test_a_tumour_and_a_cavity_each_get_their_own_displacement():
     b = block({LEFT: 12, RIGHT: -9})
     effect = estimate(b)
@@ -57,6 +58,7 @@ def test_a_tumour_and_a_cavity_each_get_their_own_displacement():
     assert errors[b.near].mean() < 0.4 * np.linalg.norm(b.true_vectors, axis=1)[b.near].mean()
 
 
+@pytest.mark.slow
 def test_a_lesion_that_pushed_nothing_moves_nothing():
     b = block({LEFT: 0, RIGHT: 12})
     moved = [lesion for lesion in estimate(b).lesions if lesion.moved]
@@ -64,6 +66,7 @@ def test_a_lesion_that_pushed_nothing_moves_nothing():
     assert not estimate(block({LEFT: 0})).at(COORDS)[0].any()
 
 
+@pytest.mark.slow
 def test_refine_follows_the_tissue_and_the_estimate_is_least_sure_beside_the_lesion():
     b = block({RIGHT: 16}, noise=3.5)
     options = {"method": "softmrf", "coords": COORDS}
@@ -75,6 +78,7 @@ def test_refine_follows_the_tissue_and_the_estimate_is_least_sure_beside_the_les
     assert error[b.near].mean() > 1 and not error[COORDS[:, 0] < -50].any()
 
 
+@pytest.mark.slow
 def test_the_order_of_the_nodes_does_not_matter():
     b, order = block({RIGHT: 12}), np.random.default_rng(0).permutation(len(COORDS))
     out = order[~b.lesion[order]]

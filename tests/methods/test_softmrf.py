@@ -53,6 +53,7 @@ def test_nearby_networks_are_the_nearest_ones(with_coords):
     assert np.abs(distances - own)[networks >= 0].mean() < 0.05
 
 
+@pytest.mark.slow
 def test_the_kernels_match_the_plain_updates():
     p = filled(1, n_networks=9)
     result = refine(p.series, p.atlas + 1, p.edges, method="softmrf", coords=p.coords)

@@ -16,6 +16,8 @@ from bids_mrfparc.spaces.coregister import measure_rigid
 from bids_mrfparc.spaces.resampling import linear_map
 from tests.raw_phantom import head, rigid, scan
 
+pytestmark = pytest.mark.slow
+
 T1W, BOLD = File.parse(Path("sub-1_T1w.nii")), File.parse(Path("sub-1_task-a_bold.nii"))
 MIDDLE = np.array([0, -20, 10])
 

@@ -46,6 +46,7 @@ def test_known_motion_is_recovered_within_a_fifth_of_a_mm_and_degree(reference, 
     assert np.abs(to_parameters(np.array(found), centre) / MM_AND_DEGREES - truth).max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_jerk_is_found_in_spite_of_a_brighter_volume_and_a_spoilt_slice(reference):
     truth, centre = np.array([[6, -8, 5, 8, -3, 5]]), centre_of_mass(reference)
     volume = 1.2 * shaken(reference, to_matrices(truth * MM_AND_DEGREES, centre)[0])

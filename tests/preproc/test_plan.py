@@ -104,6 +104,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "options", "expected"), CASES.values(), ids=CASES)
 def test_only_what_is_needed_is_preprocessed(tmp_path, names, options, expected):
     found = plan(tmp_path, names, **options)
@@ -168,6 +169,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "sidecar", "cause"), FAULTS.values(), ids=FAULTS)
 def test_bad_input_is_refused_before_any_work(tmp_path, names, sidecar, cause):
     fault = plan(tmp_path, names, sidecar).fault
@@ -208,6 +210,7 @@ def finish(found, cited):
     write(run.root.parents[1] / "sub-1" / "func" / "sub-1_networks.json", record)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["labels", "seed", "mask"])
 def test_what_a_result_was_made_from_is_never_replaced(tmp_path, change):
     def folders(names, **options):
@@ -236,6 +239,7 @@ def test_a_scan_with_no_head_fails_with_its_name_and_leaves_no_image(tmp_path, c
     assert RUN in capsys.readouterr().err and not list((tmp_path / "out").rglob("*.nii.gz"))
 
 
+@pytest.mark.slow
 def test_planning_does_not_import_ants(tmp_path):
     code = "import sys; from bids_mrfparc.cli.main import main; main(sys.argv[1:]); "
     code += "sys.exit('ants' in sys.modules)"

@@ -48,6 +48,7 @@ def only_page(pdf):
     return " ".join(page.get_textpage().get_text_bounded().split())
 
 
+@pytest.mark.slow
 def test_the_distance_is_the_patients_own_where_there_is_a_t1w(tmp_path):
     record = stored(tmp_path, {"hand": BOTH_HANDS}, lesion=in_front(45))
     summary = summarise(read_areas([record]))

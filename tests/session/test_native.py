@@ -22,6 +22,8 @@ from bids_mrfparc.settings import LesionOptions
 from bids_mrfparc.spaces.resampling import box_grid
 from tests.raw_phantom import ball, centre, load, only, rigid, save
 
+pytestmark = pytest.mark.slow
+
 SPACE = "MNI152NLin6Asym"
 STEM = f"sub-1_task-a_space-{SPACE}"
 TO_T1W = rigid([12, -8, 5], [10, -5, 20])

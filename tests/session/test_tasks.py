@@ -11,6 +11,7 @@ def rename_conditions(study, **names):
     write(path, read(path).replace(names))
 
 
+@pytest.mark.slow
 def test_each_method_gets_the_same_seed_in_the_motor_strip(empty):
     outcome = empty.add_patient(motor=1.5).run(*ONLY).ok()
     atlas, mrf = (
@@ -24,12 +25,14 @@ def test_each_method_gets_the_same_seed_in_the_motor_strip(empty):
     assert "'tongue' as tongue" in outcome.log
 
 
+@pytest.mark.slow
 def test_no_activation_gives_na_and_the_reason(empty):
     table = empty.add_patient(motor=0).run(*ONLY).ok().table("mrf_concordance")
     assert table["concordance"].isna().all()
     assert table["note"].str.contains("No usable activation").all()
 
 
+@pytest.mark.slow
 def test_task_runs_that_stood_in_are_not_independent(empty):
     empty.add_run("sub-01_task-motor", task_percent=1.5)
     table = empty.run(*ONLY).ok().table("mrf_concordance")
@@ -37,6 +40,7 @@ def test_task_runs_that_stood_in_are_not_independent(empty):
     assert table["note"].str.contains("Not independent").all()
 
 
+@pytest.mark.slow
 def test_task_networks_names_other_conditions(empty):
     rename_conditions(empty.add_patient(motor=1.5), finger="verbs", foot="nouns")
     table = empty.run(*ONLY, "--task-networks", "verbs=SomMotA,14").ok().table("mrf_concordance")

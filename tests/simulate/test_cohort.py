@@ -4,6 +4,8 @@ import pytest
 from bids_mrfparc.simulate.cohort import simulate_cohort
 from tests.study import read, run
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cohort(tmp_path_factory):

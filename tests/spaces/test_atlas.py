@@ -18,6 +18,7 @@ TABLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_a_users_atlas_keeps_its_numbers_and_names(study, tmp_path, name):
     atlas = save(
@@ -40,12 +41,14 @@ def test_an_unknown_name_is_a_usage_error(study):
     study.run("--atlas", "Yeo18").refused("Yeo17, Yeo7", code=2)
 
 
+@pytest.mark.slow
 def test_yeo7_has_seven_networks(study):
     outcome = study.run("--atlas", "Yeo7").ok()
     assert np.unique(outcome.labels()).tolist() == list(range(8))
     assert outcome.all("*_atlas-Yeo2011_seg-7n_desc-mrf_dseg.tsv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [400, 1000])
 def test_large_atlases_work_with_every_method(study, tmp_path, request, size):
     if size == 400:
@@ -73,6 +76,7 @@ def test_the_bundled_atlas_agrees_with_the_authors_volume(real_data):
     assert np.mean(theirs[shared] == template(2.0).atlas[shared]) > 0.8
 
 
+@pytest.mark.slow
 def test_templateflows_transform_is_used_once_it_is_on_disk(empty, tmp_path, monkeypatch):
     ants = pytest.importorskip("ants")
     other = "MNI152NLin2009cAsym"

@@ -92,6 +92,7 @@ def warp(tmp_path_factory):
     return ants, Path(fit["fwdtransforms"])
 
 
+@pytest.mark.slow
 def test_a_native_mask_lands_where_ants_puts_it(empty, real_data, warp, tmp_path):
     ants, transform = warp
     source = real_data / "lesions" / "bwsrsub-1029_lesion.nii.gz"
@@ -117,6 +118,7 @@ def test_a_native_mask_lands_where_ants_puts_it(empty, real_data, warp, tmp_path
     assert dice(overlap(Volume.read(open_volume(source)), grid), expected) < 0.7
 
 
+@pytest.mark.slow
 def test_a_speck_survives_a_nonlinear_warp(warp):
     for x in np.linspace(30, 33, 5):
         speck = place(np.ones((1, 1, 1)), from_matvec(0.4 * np.eye(3), [x, -20, 30]), [warp[1]])

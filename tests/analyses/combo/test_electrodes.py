@@ -36,6 +36,7 @@ def add_electrodes(
     return write(stem.with_name(f"{stem.name}_electrodes.tsv"), table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("units", "mm"), [("mm", 1), ("cm", 10), ("m", 1000)])
 def test_units_are_honoured_and_untested_electrodes_left_out(motor, units, mm):
     add_electrodes(motor, POINTS / mm, units=units)
@@ -44,6 +45,7 @@ def test_units_are_honoured_and_untested_electrodes_left_out(motor, units, mm):
     assert electrodes.responses == [("hand",), ("tongue", "hand"), ()]
 
 
+@pytest.mark.slow
 def test_another_column_can_be_named(motor):
     path = add_electrodes(motor)
     write(path, read(path).rename(columns={"ECS": "Stim Result"}))
@@ -81,6 +83,7 @@ def on_t1w(motor):
     return add_transform(motor, name, translation=(-5, -8, 40))(POINTS)
 
 
+@pytest.mark.slow
 def test_electrodes_on_the_preprocessed_t1w_move_to_the_template(motor, on_t1w):
     add_electrodes(motor, on_t1w, "T1w")
     np.testing.assert_allclose(placed(motor), POINTS[:3], atol=1e-3)
@@ -88,6 +91,7 @@ def test_electrodes_on_the_preprocessed_t1w_move_to_the_template(motor, on_t1w):
     assert f"from-{SPACE}_to-T1w" in motor.plan().faults[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "prefix"), [("ScanRAS", ""), ("ScanRAS", None), ("ACPC", "bids::"), ("ACPC", "/")]
 )
@@ -110,6 +114,7 @@ def test_electrodes_on_one_of_several_t1ws_follow_its_own_transform(motor, on_t1
     assert "IntendedFor with one scan" in motor.plan().faults[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sub-01_ses-implant_T1w", "sub-01_ses-implant_ct"])
 def test_electrodes_on_a_scan_that_was_not_preprocessed_need_a_transform(motor, on_t1w, name):
     add_scan(motor, "sub-01_T1w", motor.root)
@@ -130,6 +135,7 @@ def test_acpc_is_not_taken_for_a_t1w_whose_origin_lies_elsewhere(motor, on_t1w):
     assert "origin is not the anterior commissure" in motor.plan().faults[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["MNI152NLin2009bSym", "MNI152Lin", "MNIColin27", "IXI549Space"])
 def test_templates_near_mni152_keep_their_coordinates_with_a_warning(motor, system):
     add_electrodes(motor, system=system)
@@ -137,12 +143,14 @@ def test_templates_near_mni152_keep_their_coordinates_with_a_warning(motor, syst
     assert "The electrode table is in" in messages(motor.plan())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["MNI305", "fsaverage", "fsaverage5"])
 def test_mni305_moves_as_in_freesurfers_own_example(motor, system):
     add_electrodes(motor, np.vstack([[10, -20, 35], POINTS[1:]]), system)
     np.testing.assert_allclose(placed(motor)[0], [10.695, -18.409, 36.137], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", OTHER_TEMPLATES.split())
 def test_other_templates_are_refused_with_the_missing_transform(motor, system):
     add_electrodes(motor, system=system)
@@ -155,6 +163,7 @@ def test_a_table_that_can_be_placed_is_preferred(motor):
     np.testing.assert_allclose(placed(motor), POINTS[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -175,6 +184,7 @@ def test_a_doubtful_table_is_refused_and_the_maps_are_still_planned(motor, optio
     assert not plan.refused
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("who", ["292", "307", "314", "bp"])
 def test_real_tables_are_read_or_refused_for_their_space(motor, real_data, who):
     for source in (real_data / "samples" / "electrodes").glob(f"sub-{who}_*"):

@@ -11,6 +11,8 @@ from bids_mrfparc.methods.glm import responses
 from bids_mrfparc.simulate.cohort import write_electrodes
 from tests.study import N_VOLUMES, SPACE, Study, in_ras, patient, read, run, scan, write
 
+pytestmark = pytest.mark.slow
+
 ONLY = "--analyses", "combo"
 GRID, LESION = patient().template.grid, patient().lesion
 X = GRID.coordinates()[:, 0].reshape(GRID.shape)

@@ -16,6 +16,8 @@ from bids_mrfparc.derivatives.files import write_image
 from bids_mrfparc.simulate.asl import paper_design, write_capnogram
 from tests.asl_study import GRID, box_series, write_study
 
+pytestmark = pytest.mark.slow
+
 X, Y, _ = np.indices(GRID.shape)
 GREY = Y < 8
 STEAL, DEAD = (X < 3) & (Y < 4), (X < 3) & (Y >= 4)
@@ -140,7 +142,6 @@ def test_a_series_with_no_positive_perfusion_is_refused(tmp_path, capsys, baseli
     assert not (tmp_path / "out" / "sub-01").exists()
 
 
-@pytest.mark.slow
 def test_a_segmented_run_from_aslprep_gives_the_true_reactivity(tmp_path):
     """Every shot is simulated, and a volume is the mean of its four."""
     kinds = ["noRF", *["control", "label"] * 22]

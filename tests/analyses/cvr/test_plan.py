@@ -65,6 +65,7 @@ def study(tmp_path):
     return Study(tmp_path)
 
 
+@pytest.mark.slow
 def test_signs_come_from_the_context_and_a_long_m0_shifts_the_times(study):
     study.set_context(["m0scan", *["label", "control"] * 89, "noRF"])
     update(
@@ -115,6 +116,7 @@ TIMINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", TIMINGS)
 def test_volumes_are_timed_from_the_start_of_the_raw_run(study, case):
     kinds, entries, times = TIMINGS[case]
@@ -139,6 +141,7 @@ def test_a_shortened_table_beside_the_series_does_not_hide_the_raw_m0s_time(stud
     assert study.messages("not clear which were dropped")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "entries",
     [{"MRAcquisitionType": "3D"}, {"AcquisitionDuration": 1440}, {"TotalAcquiredPairs": 180}],
@@ -158,6 +161,7 @@ def test_volumes_that_moved_are_left_out(study):
     assert study.plan()[0].design.times[:4].tolist() == [0, 4, 12, 16]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rows",
     [
@@ -242,6 +246,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", FAULTS)
 def test_bad_input_is_refused_with_its_cause_and_its_file(study, cause):
     FAULTS[cause](study)
@@ -259,6 +264,7 @@ BAD_RECORDINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", BAD_RECORDINGS)
 def test_a_bad_recording_costs_only_the_maps_per_mmhg(study, cause):
     study.record_co2()
@@ -268,6 +274,7 @@ def test_a_bad_recording_costs_only_the_maps_per_mmhg(study, cause):
     assert any(cause in note.text and "no reactivity per mmHg" in note.text for note in job.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("units", "factor"), [("mmHg", 1), ("kPa", 0.13332), ("%", 100 / 713), (None, 1)]
 )
@@ -276,6 +283,7 @@ def test_end_tidal_change_is_in_mmhg(study, units, factor):
     assert study.plan()[0].end_tidal.change == pytest.approx(10, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "sidecar"),
     [
@@ -291,6 +299,7 @@ def test_a_recording_that_cannot_be_trusted_gives_a_warning_and_no_value(study, 
     assert study.messages("no reactivity per mmHg")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "outcome"),
     [

@@ -21,6 +21,7 @@ def tasks(plan, analysis):
     return [job.names.source["task"] for job in plan.jobs.get(analysis, [])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "task, condition, is_challenge",
     [
@@ -64,6 +65,7 @@ def test_runs_that_are_too_short_for_networks_give_no_lag_either(study):
     assert "--min-time" in plan.refused["lag"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values, units",
     [
@@ -84,6 +86,7 @@ def test_a_trace_is_read_as_end_tidal_mmhg(study, values, units):
     assert np.percentile(abs(np.interp(SECONDS, trace.seconds, trace.mmhg) - END_TIDAL), 90) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values, options, cause",
     [

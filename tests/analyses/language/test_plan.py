@@ -1,6 +1,9 @@
 import pandas as pd
+import pytest
 
 from tests.study import messages, write
+
+pytestmark = pytest.mark.slow
 
 
 def add_task(study, task="verbs", trial_types=("on",)):

@@ -5,6 +5,8 @@ from scipy.spatial import KDTree
 
 from tests.study import N_VOLUMES, SPACE, in_ras, patient, read, save, scan
 
+pytestmark = pytest.mark.slow
+
 GRID, LESION, ATLAS = patient().template.grid, patient().lesion, patient().template.atlas
 
 

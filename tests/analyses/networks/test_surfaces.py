@@ -10,6 +10,8 @@ from bids_mrfparc.spaces.mesh import Mesh
 from tests.study import SPACE, Study, patient, validator_errors
 from tests.surfaces import SIZES, add_surface_run, gifti_bytes, hand_area, on_vertices, truth
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=SIZES)
 def finished(request, tmp_path_factory):

@@ -26,6 +26,7 @@ def found(study, *flags, sub="01"):
     return lesion and lesion.file.path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["", "derivatives/fmriprep", "derivatives/manual/masks"])
 @pytest.mark.parametrize(
     "ending",
@@ -44,6 +45,7 @@ def test_a_mask_is_found_by_its_name(unmasked, ending, where):
     assert found(unmasked) == path
 
 
+@pytest.mark.slow
 def test_a_missing_mask_is_a_warning_or_an_error(unmasked):
     unmasked.add_lesion(f"sub-01_{MNI}_desc-brain_mask")
     unmasked.run("--lesion", "require").refused("no lesion mask was found", "--lesion-dir")
@@ -57,6 +59,7 @@ def test_ignore_uses_no_mask_and_says_so(study):
     assert "ignored" in messages(study.plan("--lesion", "ignore"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["sub-{}_mni.nii.gz", "patient{}_MNI_tumour.nii", "{}/lesion_mni.nii.gz", "{}.nii"]
 )
@@ -70,6 +73,7 @@ def test_in_a_lesion_folder_1_never_takes_the_mask_of_10(empty, tmp_path, name):
     assert found(empty, *flags, sub="1") == own
 
 
+@pytest.mark.slow
 def test_sessions_are_searched_in_order(empty):
     empty.add_run("sub-01_ses-b_task-rest")
     other = empty.add_lesion(f"sub-01_ses-a_{MNI}_label-L_mask")
@@ -83,6 +87,7 @@ def test_sessions_are_searched_in_order(empty):
     assert found(empty) == own
 
 
+@pytest.mark.slow
 def test_another_mni_variant_is_used_with_a_warning(unmasked, clean):
     unmasked.add_lesion("sub-01_space-MNI152NLin2009aSym_label-L_mask")
     outcome = unmasked.run("--methods", "atlas").ok()
@@ -109,6 +114,7 @@ def test_a_name_that_fits_two_participants_serves_neither_and_is_named(unmasked,
         assert f"{path} was passed over" in messages(unmasked.plan(*flags, sub=label))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -128,6 +134,7 @@ def test_a_labs_own_name_is_used_if_it_can_only_be_a_lesion(unmasked, name):
     assert found(unmasked) == path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["T1w_seg-manual", "dseg", "mask"])
 def test_a_mask_of_something_unnamed_is_named_with_the_flag_that_uses_it(unmasked, ending):
     save(unmasked.path(f"sub-01_{MNI}_T1w.nii.gz", "anat", unmasked.root), head())
@@ -137,6 +144,7 @@ def test_a_mask_of_something_unnamed_is_named_with_the_flag_that_uses_it(unmaske
     assert found(unmasked, "--lesion-dir", path.parent) == path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -175,6 +183,7 @@ def test_a_cropped_segmentation_of_a_normalised_image_is_in_mni(unmasked, tmp_pa
     assert unmasked.job("--lesion-dir", path.parent).anatomy.lesion.mask.space == "MNI"
 
 
+@pytest.mark.slow
 def test_a_bids_name_wins_and_the_masks_beside_it_are_named(study):
     others = [f"sub-01_{MNI}_lesion-old", f"sub-01_{MNI}_label-edema_mask"]
     for name in others:
@@ -191,6 +200,7 @@ def test_a_loose_name_may_give_the_session(empty, tmp_path):
     assert found(empty, "--lesion-dir", own.parent) == own
 
 
+@pytest.mark.slow
 def test_a_mask_in_a_format_that_cannot_be_read_is_not_passed_over(unmasked, tmp_path):
     path = write(tmp_path / "masks" / "01_lesion.mnc", "CDF")
     unmasked.run("--lesion-dir", path.parent).refused("format that cannot be read", path)

@@ -51,6 +51,7 @@ OWNERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("path", "expected"), OWNERS.items())
 def test_a_path_has_one_owner_at_most(path, expected):
     assert owner(path, COHORT) == expected

@@ -109,6 +109,7 @@ def tree(trees):
     return trees(ONE_T1W[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("listing", "raw"),
     [*((name, "T1w") for name in ONE_T1W), (ONE_T1W[0], "acq-seg_run-01_T1w"), (ONE_T1W[0], None)],
@@ -121,6 +122,7 @@ def test_with_one_t1w_the_mask_needs_only_the_warp(trees, listing, raw):
     assert tree.on_t1w() == at()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_each_tools_file_in_a_lesion_folder_lies_on_the_t1w(tree, extension):
     tree.add("T1w")
@@ -147,6 +149,7 @@ def test_a_t1w_that_was_not_fetched_is_not_needed(tree):
     assert tree.on_t1w() == at()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scan", ["ce-gad_T1w", "ses-later_T1w", "T2w", "FLAIR", "rec-trace_dwi"])
 def test_a_mask_on_a_scan_that_was_not_used_has_it_registered(tree, scan):
     tree.add("T1w")
@@ -198,6 +201,7 @@ def test_a_scan_that_came_with_the_mask_is_registered_unless_it_is_the_t1w(tree)
     assert tree.on_t1w() == at()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_raw", [True, False])
 def test_with_several_t1ws_the_mask_moves_with_its_own(trees, with_raw):
     tree = trees(TWO_T1WS)
@@ -278,6 +282,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("entities", "affine", "cause"), FAULTS.values(), ids=FAULTS)
 def test_a_mask_whose_place_cannot_be_told_is_refused(tree, entities, affine, cause):
     tree.add("T1w")

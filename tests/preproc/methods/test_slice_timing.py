@@ -26,6 +26,7 @@ def test_a_known_slice_delay_is_undone(axis):
     assert np.abs(series[1:-1] - expected).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axes", "direction", "backwards"),
     [

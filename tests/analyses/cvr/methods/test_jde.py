@@ -41,6 +41,7 @@ def parcels():
     return [(levels, series, fit(series)) for levels, series in map(from_the_model, range(5))]
 
 
+@pytest.mark.slow
 def test_shapes_are_recovered_at_the_papers_size_and_timing(parcels):
     for _, _, result in parcels:
         assert result.converged
@@ -48,6 +49,7 @@ def test_shapes_are_recovered_at_the_papers_size_and_timing(parcels):
             assert np.corrcoef(estimated, true)[0, 1] >= 0.95
 
 
+@pytest.mark.slow
 def test_90_percent_intervals_cover_the_true_levels(parcels):
     covered = [
         np.abs(result.estimate.levels - levels) < 1.645 * result.estimate.sd
@@ -57,6 +59,7 @@ def test_90_percent_intervals_cover_the_true_levels(parcels):
     assert ((share >= 0.85) & (share <= 0.95)).all(), share
 
 
+@pytest.mark.slow
 def test_the_deviation_of_cvr_matches_its_error(parcels):
     scores = []
     for levels, _, result in parcels:
@@ -67,6 +70,7 @@ def test_the_deviation_of_cvr_matches_its_error(parcels):
     assert np.nanstd(scores) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_jde_is_closer_to_the_truth_and_fits_better_than_the_glm(parcels):
     levels, series, result = parcels[0]
     glm = fit_glm(series, DESIGN)
@@ -77,6 +81,7 @@ def test_jde_is_closer_to_the_truth_and_fits_better_than_the_glm(parcels):
     assert np.median(result.estimate.r_squared) > np.median(glm.r_squared)
 
 
+@pytest.mark.slow
 def test_the_units_of_the_signal_do_not_matter(parcels):
     _, series, result = parcels[0]
     np.testing.assert_allclose(
@@ -89,6 +94,7 @@ def test_a_weak_baseline_is_not_mistaken_for_a_response():
     assert abs(fit(series).estimate.levels[:, PERFUSION].mean()) < 0.15
 
 
+@pytest.mark.slow
 def test_noise_that_a_parcel_shares_is_not_called_a_response():
     called = []
     for rng in map(np.random.default_rng, range(4)):
@@ -173,6 +179,7 @@ def test_a_tiny_parcel_of_few_segmented_scans_is_fitted(n_nodes):
     np.testing.assert_allclose(result.estimate.levels.mean(axis=0), NORMAL, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_chain_that_is_too_short_is_extended_and_marked(parcels):
     result = fit(parcels[0][1], iterations=48)
     assert result.iterations > 48

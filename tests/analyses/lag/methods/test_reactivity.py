@@ -46,11 +46,13 @@ def check(delays, reactivity, amplitude):
     assert reactivity.unresponsive[normal | late].mean() < 0.01
 
 
+@pytest.mark.slow
 def test_breath_holds_give_their_peak_and_their_delay():
     scans = [responding(lambda times: 2 * hold_response(times), run) for run in (0, 1)]
     check(*fit_challenge(scans, [from_blocks(HOLDS, 320)] * 2), amplitude=2)
 
 
+@pytest.mark.slow
 def test_a_trace_gives_percent_for_each_mmhg_though_its_sampling_line_is_slow():
     seconds = np.arange(-30, 350.0)
     mmhg = capnogram(seconds)[1]
@@ -70,6 +72,7 @@ def at_rest(bold):
     return fit_rest([run], estimate_delays([spectra]))
 
 
+@pytest.mark.slow
 def test_at_rest_late_cortex_responds_and_silent_cortex_does_not():
     bold, silent = with_delay(scan().bold, on_grid(*LATE), 6), on_grid(*SILENT)
     bold[silent] = bold[silent][:, :1] + np.random.default_rng(0).normal(0, 5, bold[silent].shape)

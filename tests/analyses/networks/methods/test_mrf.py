@@ -13,6 +13,7 @@ def lesion_of(p, kind):
     return p.atlas == p.atlas.max() if kind == "network" else np.zeros(len(p.atlas), bool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["none", "ball", "network"])
 @pytest.mark.parametrize(
     ("beta", "sweeps"), [(-0.5, 100), (-3, 25), (2, 10), (0, 2), (-0.5, 1), (-1, 3)]
