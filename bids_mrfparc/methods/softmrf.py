@@ -24,8 +24,9 @@ COUPLING = 2.0
 NEIGHBOURHOOD_MM = 4.0
 # The labels can stand still while the references are still leaving the atlas.
 MIN_ITERATIONS = 4
-# Where the tissue's origin is this unsure, the temperature is √2 times as high.
-DOUBT_MM = 8.0
+# Where the tissue's origin is this unsure, the temperature is √2 times as high. It takes less
+# at a low kappa, since the labels then lean on the atlas.
+DOUBT_KAPPAS, DOUBTS_MM = (13, 20), (3.5, 8.0)
 
 
 def softmrf(problem: Problem, retention: float) -> Fit:
@@ -79,12 +80,8 @@ def temperature(kappa: float, dimension: float, error: np.ndarray) -> np.ndarray
 
     It changes no label. The constants calibrate the probabilities on simulated patients.
     """
-    return (
-        1.9
-        * (kappa / 20) ** 0.5
-        * (35 / max(dimension, 20)) ** 0.15
-        * np.hypot(1, error / DOUBT_MM)
-    )
+    usual = 1.9 * (kappa / 20) ** 0.5 * (35 / max(dimension, 20)) ** 0.15
+    return usual * np.hypot(1, error / np.interp(kappa, DOUBT_KAPPAS, DOUBTS_MM))
 
 
 def _softmax(scores: np.ndarray) -> np.ndarray:

@@ -113,6 +113,11 @@ def test_doubt_about_the_displacement_lowers_the_confidence():
     assert after < before - 0.02
 
 
+def test_the_same_doubt_counts_for_more_in_a_noisy_scan():
+    noisy, usual = (softmrf.temperature(kappa, 35, np.array([0.0, 3.0])) for kappa in (12, 20))
+    assert noisy[1] / noisy[0] > 1.1 * usual[1] / usual[0]
+
+
 def test_distances_on_a_mesh_follow_its_edges_even_without_coordinates():
     mesh, nodes = Mesh(10242), np.arange(10242)
     edges, coords = mesh.edges(nodes)[0], mesh.coordinates(nodes)
