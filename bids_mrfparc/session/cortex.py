@@ -4,17 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from bids_mrfparc.methods.fit import Displacement, Problem
 from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.methods.mass_effect import LesionEffect, estimate_mass_effect
 from bids_mrfparc.spaces.domain import Domain, voxels_of
-from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.grid import Grid
 
 from .denoise import Signals
-
-# A voxel is taken for cortex if any of these multiples of its displacement leads back to cortex.
-_PLAUSIBLE = (0.5, 0.75, 1.0, 1.25, 1.5)
 
 
 @dataclass(frozen=True)
@@ -66,9 +64,11 @@ def find_cortex(
     )
     displacement = effect.displacement(start, coords)
     if isinstance(domain, Grid):
-        cortex, margin = Volume(labels > 0, domain), ~kept
-        origins = (coords[margin] - k * displacement.vectors[margin] for k in _PLAUSIBLE)
-        kept[margin] = np.any([cortex.at(origin) for origin in origins], axis=0)
+        # Moved tissue is taken for cortex if it came from there, to within the estimate's error.
+        moved = ~kept & displacement.vectors.any(axis=1)
+        origins = coords[moved] - displacement.vectors[moved]
+        gap = KDTree(effect.atlas_coords, balanced_tree=False).query(origins)[0]
+        kept[moved] = gap <= displacement.error[moved] + domain.zooms.mean() / 2
     labels = labels.copy()
     labels.flat[joined.nodes[kept]] = ids[start[kept]]
     lesions = [_describe(lesion) for lesion in effect.lesions]

@@ -25,6 +25,9 @@ _CEREBRUM = BUNDLED / f"tpl-{BUNDLED_SPACE}_desc-cerebrum_dseg.nii.gz"
 MIN_GREY = 0.25
 # Pushed cortex is looked for this far from a lesion.
 MARGIN_MM = 45.0
+# A gap in the cerebrum belongs to it if a ball of this radius does not fit in. That does not hold
+# near the midline, where the midbrain and the top of the cerebellum lie.
+_ENCLOSED_MM, _MIDLINE_MM = 10.0, 13.0
 _LEAST_GREY_ML = 250
 
 
@@ -78,10 +81,22 @@ def with_margin(
     margin = (distance > 0) & (distance <= MARGIN_MM)
     if not margin.any() or not labels.any():
         return labels
-    margin &= resample_atlas(_CEREBRUM, mapping, grid) > 0
+    margin &= _forebrain(mapping, grid)
     if grey is not None:
         margin &= grey
     return np.where(margin, _filled(labels, grid), labels)
+
+
+def _forebrain(mapping: TemplateMapping, grid: Grid) -> np.ndarray:
+    """The cerebrum with what it encloses: the hippocampus, the amygdala and the temporal stem."""
+    cerebrum = resample_atlas(_CEREBRUM, mapping, grid) > 0
+    zooms = grid.zooms.round(3)
+    dilated = ndimage.distance_transform_edt(~cerebrum, zooms) <= _ENCLOSED_MM
+    # Padded, so that the edge of a small field of view encloses nothing.
+    depth = ndimage.distance_transform_edt(np.pad(dilated, 1), zooms)[1:-1, 1:-1, 1:-1]
+    enclosed = (depth > _ENCLOSED_MM) & ~cerebrum
+    enclosed[enclosed] = np.abs(grid.coordinates(np.flatnonzero(enclosed))[:, 0]) > _MIDLINE_MM
+    return cerebrum | enclosed
 
 
 def _filled(labels: np.ndarray, grid: Grid) -> np.ndarray:

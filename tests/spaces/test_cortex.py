@@ -5,7 +5,7 @@ from bidsschematools.schema import load_schema
 from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.atlas import open_atlas, read_labels
-from bids_mrfparc.spaces.cortex import place_cortex, read_grey_matter
+from bids_mrfparc.spaces.cortex import place_cortex, read_grey_matter, with_margin
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.templates import BUNDLED_SPACE, TemplateMapping
 from bids_mrfparc.spaces.tissue import WHITE, template_tissue
@@ -58,6 +58,19 @@ def test_the_patients_grey_matter_decides_where_the_cortex_is(tmp_path, grey, sc
     assert (labels[(share < 0.02) & ~lesion] > 0).mean() < 0.002
     np.testing.assert_array_equal(labels[lesion], base.atlas[lesion])
     assert not Volume(labels, base.grid).at(np.vstack([*NOT_CORTEX.values()])).any()
+
+
+@pytest.mark.parametrize("voxel_mm", [3.0, 4.0])
+def test_cortex_can_be_pushed_into_the_medial_temporal_lobe_but_not_the_hindbrain(voxel_mm):
+    base = template(voxel_mm)
+    everywhere = np.ones(base.grid.shape)
+    widened = Volume(with_margin(base.atlas, SAME, base.grid, None, everywhere), base.grid)
+    amygdala_hippocampus_and_stem = np.array([[24, -4, -18], [28, -18, -16], [38, -42, -2]])
+    for side in (-1, 1):
+        assert widened.at(amygdala_hippocampus_and_stem * [side, 1, 1]).all()
+    top_of_vermis = [0, -52, 0]
+    hindbrain = np.array([*NOT_CORTEX["cerebellum"], *NOT_CORTEX["brainstem"], top_of_vermis])
+    assert not widened.at(hindbrain).any()
 
 
 @pytest.mark.parametrize("harm", ["empty", "cut off"])

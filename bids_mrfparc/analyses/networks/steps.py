@@ -62,8 +62,10 @@ def map_networks(
     atlas_nodes = np.flatnonzero(labels)
     in_atlas = np.searchsorted(ids, labels.flat[atlas_nodes])
     shift, moved = np.zeros(len(start)), fit.labels != start
+    cortex_nodes = np.flatnonzero(cortex.labels)
+    in_cortex = np.searchsorted(ids, cortex.labels.flat[cortex_nodes])
     shift[moved] = proximity.displacement(
-        fit.labels[moved], coords[moved], in_atlas, domain.coordinates(atlas_nodes)
+        fit.labels[moved], coords[moved], in_cortex, domain.coordinates(cortex_nodes)
     )
     table = {
         "n_voxels": counts,
