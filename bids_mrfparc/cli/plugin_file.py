@@ -24,9 +24,8 @@ def read_plugin(given: str, work_dir: Path | None) -> tuple[str, dict[str, Any]]
             raise InputError(
                 "--use-plugin SLURM needs --work-dir, on a file system that every node can reach."
             )
-        if re.search(
-            r"[^\w./+-]", str(work_dir), re.ASCII
-        ):  # Nipype puts it into scripts without quotes.
+        # Nipype puts it into scripts without quotes.
+        if re.search(r"[^\w./+-]", str(work_dir), re.ASCII):
             raise InputError(
                 "--use-plugin SLURM needs a --work-dir without spaces or special signs, "
                 f"not {work_dir}."

@@ -202,4 +202,10 @@ def _read(file: File, columns: list[str]) -> Table:
             raise refusal(cause, fix, file=file)
     if len(rows) < first + 2:
         raise refusal("a physiological recording has no samples.", fix, file=file)
+    if any(map(_is_word, rows[first])):  # Counted as a sample, it would shift all the others.
+        raise refusal("a physiological recording starts with a line of text.", fix, file=file)
     return Table(file.path, columns, rows[first:], list(range(first + 1, len(rows) + 1)))
+
+
+def _is_word(cell: str) -> bool:
+    return cell[:1].isalpha() and cell.lower() not in ("n/a", "na", "nan")

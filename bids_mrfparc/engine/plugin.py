@@ -86,9 +86,8 @@ class LocalPlugin(TellsFailures, MultiProcPlugin):
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
         taken = self.proc_done.sum()
         super()._send_procs_to_workers(updatehash, graph)
-        if (
-            self._busy and self.proc_done.sum() == taken
-        ):  # Nothing can change until a worker answers.
+        # Nothing can change until a worker answers.
+        if self._busy and self.proc_done.sum() == taken:
             wait([worker.connection for worker in self._busy.values()])
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:

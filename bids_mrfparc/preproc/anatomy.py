@@ -18,7 +18,7 @@ from bids_mrfparc.spaces.resampling import resample, resample_mask, sample, wide
 from bids_mrfparc.spaces.transforms import PointMap
 
 from .checks import Check, judge_warp, make_check, on_picture_grid, registering
-from .head import Head, classify_tissue, working_mm
+from .head import StrippedHead, classify_tissue, working_mm
 from .lesion import NativeLesion, native_mask
 from .normalise import Target, Warp, measure_warp, normalise
 from .plan import AnatomyJob, Placed
@@ -40,13 +40,13 @@ class Normalised:
     check: Check
 
 
-def strip_t1w(job: AnatomyJob, lesion: NativeLesion | None) -> Head:
+def strip_t1w(job: AnatomyJob, lesion: NativeLesion | None) -> StrippedHead:
     with stripping(job.file):
         return extract_brain(Volume.read(job.image), lesion.mask if lesion else None)
 
 
 def normalise_scan(
-    head: Head,
+    head: StrippedHead,
     file: File,
     in_template: Placed | None,
     template: Template,
@@ -69,7 +69,7 @@ def normalise_scan(
     return Normalised(warp, make_check(title, fit, image, on_picture_grid(brain), lesion))
 
 
-def _warn_of_cavities(head: Head, target: Target, to_scan: PointMap, file: File) -> None:
+def _warn_of_cavities(head: StrippedHead, target: Target, to_scan: PointMap, file: File) -> None:
     own, grid = head.image.grid, target.image.grid
     known = target.lesion | resample_mask(Volume(head.lesion, own), grid, to_scan)
     unknown = resample_mask(Volume(head.cavities, own), grid, to_scan)
@@ -93,7 +93,7 @@ def lesion_on(placed: Placed | None, grid: Grid, options: LesionOptions) -> np.n
 
 def write_anatomy(
     job: AnatomyJob,
-    head: Head,
+    head: StrippedHead,
     lesion: NativeLesion | None,
     in_template: Placed | None,
     normalised: Normalised,

@@ -24,7 +24,7 @@ _SPLINE_MM = 200
 
 
 @dataclass(frozen=True)
-class Head:
+class StrippedHead:
     """A scan around its brain, on cubic voxels. The arrays are on the image's grid."""
 
     image: Volume  # with the bias divided out

@@ -29,7 +29,7 @@ from bids_mrfparc.spaces.resampling import (
 )
 from bids_mrfparc.spaces.transforms import PointMap, pull_back
 
-from .head import Head
+from .head import StrippedHead
 
 _VOXEL_MM = 3
 _MARGIN_MM = 6
@@ -85,7 +85,7 @@ class Target:
         return cls(resample(template, grid), resample_mask(mask, grid), np.zeros(grid.shape, bool))
 
 
-def find_pose(head: Head, target: Target) -> np.ndarray:
+def find_pose(head: StrippedHead, target: Target) -> np.ndarray:
     """The 4 × 4 affine from the template's points to the head's, from a search over nods."""
     pair = _pair(head, target)
     starts = nodded_starts(pair.fixed, pair.moving)
@@ -94,7 +94,7 @@ def find_pose(head: Head, target: Target) -> np.ndarray:
     return register_linear(pair, [_AFFINE], best, 0)
 
 
-def normalise(head: Head, target: Target, seed: int, is_t1w: bool = True) -> Warp:
+def normalise(head: StrippedHead, target: Target, seed: int, is_t1w: bool = True) -> Warp:
     """Nothing beyond the scan's view, or near a lesion on either side, steers the warp."""
     pair = _pair(head, target)
     affine = register_linear(pair, [_AFFINE], head.pose, seed)
@@ -103,7 +103,7 @@ def normalise(head: Head, target: Target, seed: int, is_t1w: bool = True) -> War
     return Warp(*register_warp(pair, [_FUNCTIONAL], affine, seed))
 
 
-def measure_warp(head: Head, target: Target, to_scan: PointMap) -> WarpFit:
+def measure_warp(head: StrippedHead, target: Target, to_scan: PointMap) -> WarpFit:
     """Looks at the head with its skull, and leaves out its lesions."""
     own, grid = head.image.grid, target.image.grid
     image = resample(head.image, grid, to_scan).data
@@ -119,7 +119,7 @@ def measure_warp(head: Head, target: Target, to_scan: PointMap) -> WarpFit:
     )
 
 
-def _pair(head: Head, target: Target) -> Pair:
+def _pair(head: StrippedHead, target: Target) -> Pair:
     moving, counts = (
         crop(Volume(data, head.image.grid), head.brain, _HEAD_MARGIN_MM)
         for data in (head.image.data * head.brain, _usable(head))
@@ -145,7 +145,7 @@ def _filled(pair: Pair, affine: np.ndarray) -> Pair:
     return Pair(pair.fixed, Volume(np.where(hidden, template, own), grid))
 
 
-def _usable(head: Head) -> np.ndarray:
+def _usable(head: StrippedHead) -> np.ndarray:
     grid = head.image.grid
     return seen(head.view, grid) & ~widen(head.abnormal, grid, _LESION_MARGIN_MM)
 

@@ -13,7 +13,7 @@ from bids_mrfparc.spaces.registration import centre_of_mass
 from bids_mrfparc.spaces.resampling import grid_around, moved, resample, resample_mask, seen
 
 from .deepbet import FIELD_MM, outline_brain
-from .head import Head, bias_field, foreground, whole_scan, working_mm
+from .head import StrippedHead, bias_field, foreground, whole_scan, working_mm
 from .methods.cavities import find_cavities
 from .normalise import Target, find_pose
 from .template import NILEARN_SPACE, find_template
@@ -34,7 +34,7 @@ class StrippingError(ValueError):
     """What was found cannot be a brain."""
 
 
-def rough_brain(scan: Volume, lesion: Volume | None = None) -> Head:
+def rough_brain(scan: Volume, lesion: Volume | None = None) -> StrippedHead:
     """A first outline and bias field, which serve a rigid registration. Any contrast will do."""
     whole = whole_scan(scan)
     outline = outline_brain(whole, _field_centre(whole))
@@ -44,10 +44,12 @@ def rough_brain(scan: Volume, lesion: Volume | None = None) -> Head:
     in_lesion = overlap(lesion, grid) if lesion else none
     brain = _checked(Volume(resample_mask(outline, grid) & seen(scan.grid, grid), grid)).data
     bias = bias_field(image, brain & ~in_lesion, with_n4=False)
-    return Head(Volume(image.data / bias, grid), bias, brain, scan.grid, in_lesion, none, np.eye(4))
+    return StrippedHead(
+        Volume(image.data / bias, grid), bias, brain, scan.grid, in_lesion, none, np.eye(4)
+    )
 
 
-def extract_brain(scan: Volume, lesion: Volume | None, is_t1w: bool = True) -> Head:
+def extract_brain(scan: Volume, lesion: Volume | None, is_t1w: bool = True) -> StrippedHead:
     """The brain of a T1w or a mean EPI image. It holds the whole `lesion`, a mask on any grid.
 
     The network knows upright, evenly lit, healthy heads. So its first outline serves to make the
@@ -74,7 +76,7 @@ def extract_brain(scan: Volume, lesion: Volume | None, is_t1w: bool = True) -> H
     return replace(head, image=Volume(head.image.data.clip(0, _BRIGHTEST * _white(head)), grid))
 
 
-def generous_brain(head: Head) -> np.ndarray:
+def generous_brain(head: StrippedHead) -> np.ndarray:
     """The brain of a T1w, with the tissue that runs on beyond its outline: the mask to publish.
 
     On thick slices, and over a tumour, the network's outline can lie some mm too deep. So it moves
@@ -91,19 +93,19 @@ def generous_brain(head: Head) -> np.ndarray:
     return ndimage.binary_fill_holes(without_spurs | head.brain)
 
 
-def _darkest_tissue(head: Head) -> float:
+def _darkest_tissue(head: StrippedHead) -> float:
     fluid, middle = np.percentile(head.image.data[head.brain & ~head.lesion], [2, 50])
     return fluid + (middle - fluid) / 3
 
 
-def _with_cavities(head: Head, outline: np.ndarray) -> Head:
+def _with_cavities(head: StrippedHead, outline: np.ndarray) -> StrippedHead:
     grid = head.image.grid
     tissue = head.brain & (head.image.data > _darkest_tissue(head))
     found = find_cavities(outline & seen(head.view, grid), tissue | head.lesion, grid.zooms[0])
     return replace(head, cavities=head.cavities | found)
 
 
-def _second_outline(head: Head) -> np.ndarray:
+def _second_outline(head: StrippedHead) -> np.ndarray:
     grid = head.image.grid
     filled = Volume(np.where(head.abnormal, _FILLING * _white(head), head.image.data), grid)
     turn = from_matvec(linalg.polar(head.pose[:3, :3])[0])
@@ -111,7 +113,7 @@ def _second_outline(head: Head) -> np.ndarray:
     return resample_mask(moved(outline_brain(moved(filled, turn.T), centre), turn), grid)
 
 
-def _white(head: Head) -> float:
+def _white(head: StrippedHead) -> float:
     return np.percentile(head.image.data[head.brain & ~head.abnormal], _WHITE_PERCENTILE)
 
 

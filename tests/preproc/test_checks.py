@@ -9,7 +9,7 @@ import pytest
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.preproc.checks import judge_rigid, judge_warp
-from bids_mrfparc.preproc.head import Head
+from bids_mrfparc.preproc.head import StrippedHead
 from bids_mrfparc.preproc.normalise import Target, measure_warp
 from bids_mrfparc.preproc.template import NILEARN_SPACE, find_template
 from bids_mrfparc.spaces.coregister import measure_rigid
@@ -29,7 +29,7 @@ def judge():
         Target.of(find_template(NILEARN_SPACE).brain()),
     )
     none = np.zeros(image.grid.shape, bool)
-    whole = Head(image, np.ones(none.shape), ~none, image.grid, none, none, np.eye(4))
+    whole = StrippedHead(image, np.ones(none.shape), ~none, image.grid, none, none, np.eye(4))
     return lambda to_scan: judge_warp(measure_warp(whole, target, to_scan), T1W, "MNI")
 
 
@@ -53,7 +53,7 @@ def test_a_warp_that_overshoots_a_brain_with_no_scalp_stops_the_participant():
     image, target = scan(brain, np.eye(4), 3), Target.of(brain)
     inside = image.data > 0.1 * image.data.max()
     none = np.zeros_like(inside)
-    stripped = Head(image, np.ones(none.shape), inside, image.grid, none, none, np.eye(4))
+    stripped = StrippedHead(image, np.ones(none.shape), inside, image.grid, none, none, np.eye(4))
     fit = replace(measure_warp(stripped, target, squeezed_in), rim=0.5)
     with pytest.raises(InputError, match="lands outside the scan's brain"):
         judge_warp(fit, T1W, "MNI")

@@ -61,8 +61,8 @@ def judge_trust(mapping: VisitAreas) -> Trust:
                 limits[i] = Limit(limit.topic, text, True)
 
     warnings = [*(text for record in records for text in record["Warnings"]), *from_preprocessing]
-    said = {limit.text for limit in limits}
-    others = [text for text in dict.fromkeys(warnings) if text not in said]
+    shown = {limit.text for limit in limits}
+    others = [text for text in dict.fromkeys(warnings) if text not in shown]
     others.sort(key=lambda text: "lesion" not in text.lower())
     return Trust(_by_topic(limits), doubts, float(unreliable.sum() / max(len(around), 1)), others)
 
