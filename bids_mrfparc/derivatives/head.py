@@ -17,6 +17,7 @@ from bids_mrfparc.spaces.domain import Map, as_volume
 from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
 from bids_mrfparc.spaces.mesh import RIBBON_MM
 from bids_mrfparc.spaces.tissue import template_tissue
+from bids_mrfparc.spaces.transforms import PointMap
 from bids_mrfparc.spaces.zones import has_zones
 
 from .backdrops import stored_backdrop, template_image
@@ -36,11 +37,14 @@ class Warp:
     affine: np.ndarray
 
     @classmethod
-    def linear(cls, grid: Grid, matrix: np.ndarray) -> "Warp":
+    def sampled(cls, grid: Grid, to_template: PointMap) -> "Warp":
         step = np.maximum(1, np.round(_LATTICE_MM / grid.zooms)).astype(int)
         lattice = Grid.of(tuple(np.array(grid.shape) // step + 2), grid.affine * [*step, 1])
-        points = apply_affine(matrix, lattice.coordinates()).astype(np.float32)
-        return cls(points.reshape(*lattice.shape, 3), lattice.affine)
+        return cls(to_template(lattice.coordinates()).reshape(*lattice.shape, 3), lattice.affine)
+
+    @classmethod
+    def linear(cls, grid: Grid, matrix: np.ndarray) -> "Warp":
+        return cls.sampled(grid, lambda points: apply_affine(matrix, points).astype(np.float32))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         position = apply_affine(np.linalg.inv(self.affine), points).T

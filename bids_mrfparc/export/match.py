@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 
 import numpy as np
-from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from bids_mrfparc.errors import refusal
@@ -13,6 +12,7 @@ from bids_mrfparc.spaces.coregister import Rigid, coregister
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import RegistrationError
 from bids_mrfparc.spaces.resampling import (
+    axis_shifts,
     box_grid,
     grid_around,
     moved,
@@ -84,7 +84,7 @@ class AnalysedBrain:
         score = self.likeness(series)
         if score < SAME_IMAGE:
             why = f"their detail correlates by {score:.2f}, and {SAME_IMAGE} is needed"
-        elif any(self.likeness(moved(series, probe)) > score for probe in _probes()):
+        elif any(self.likeness(moved(series, probe)) > score for probe in axis_shifts(_PROBE_MM)):
             why = f"it fits better {_PROBE_MM:g} mm away"
         else:
             return Match(np.eye(4), score, registered=False)
@@ -118,8 +118,3 @@ def _detail(image: np.ndarray) -> np.ndarray:
     fine = ndimage.gaussian_filter(image, 0.5)
     coarse = ndimage.gaussian_filter(image, _DETAIL_MM / _VOXEL_MM)
     return fine / np.maximum(coarse, 0.1 * coarse.mean() + 1e-9)
-
-
-def _probes() -> list[np.ndarray]:
-    steps = _PROBE_MM * np.vstack([np.eye(3), -np.eye(3)])
-    return [from_matvec(np.eye(3), step) for step in steps]

@@ -15,7 +15,7 @@ from bids_mrfparc.derivatives.folder import PROGRAM
 
 from .segmentation import DISCLAIMER, complete_header, short_text
 from .segments import Segment
-from .series import Series, Slice
+from .series import Series, Slice, series_number
 
 _SERIES_OFFSET = 2000
 # Outlines are brighter than any tissue, by these factors. Each segment has its own grey level.
@@ -49,7 +49,7 @@ def outline_images(series: Series, burned: np.ndarray, legend: str) -> Iterator[
         image = hd.SOPClass(
             study_instance_uid=source.StudyInstanceUID,
             series_instance_uid=series_uid,
-            series_number=int(source.get("SeriesNumber") or 0) + _SERIES_OFFSET,
+            series_number=series_number(series.slices) + _SERIES_OFFSET,
             sop_instance_uid=hd.UID(),
             sop_class_uid=MRImageStorage,
             instance_number=number,

@@ -13,7 +13,7 @@ from bids_mrfparc import __version__
 from bids_mrfparc.derivatives.folder import PROGRAM
 
 from .segments import Segment
-from .series import Series
+from .series import Series, series_number
 
 DISCLAIMER = "Research software, not a medical device"
 # They may be empty but must be there. Anonymisers often remove them.
@@ -58,7 +58,7 @@ def make_segmentation(series: Series, segments: Sequence[Segment]) -> Dataset:
         segmentation_type="BINARY",
         segment_descriptions=[_describe(i, segment) for i, segment in enumerate(segments, 1)],
         series_instance_uid=hd.UID(),
-        series_number=int(series.header.get("SeriesNumber") or 0) + _SERIES_OFFSET,
+        series_number=series_number(series.slices) + _SERIES_OFFSET,
         sop_instance_uid=hd.UID(),
         instance_number=1,
         manufacturer=PROGRAM,

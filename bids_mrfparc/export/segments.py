@@ -18,6 +18,8 @@ from .series import Series
 
 log = logging.getLogger(__name__)
 
+Kind = Literal["lesion", "cortex"]
+
 _EVIDENCE = {
     Evidence.ATLAS: "the atlas alone",
     Evidence.REST: "resting fMRI",
@@ -31,7 +33,7 @@ class Segment:
     """One named region."""
 
     name: str
-    kind: Literal["lesion", "cortex"]
+    kind: Kind
     description: str
     color: str  # #rrggbb
     mask: np.ndarray  # (slices, rows, columns) of the series
@@ -43,17 +45,16 @@ def make_segments(
     """The lesion, the summary's areas, and the networks that were asked for by name or number."""
     segments: list[Segment] = []
 
-    def add(name: str, description: str, color: str, mask: Volume) -> None:
+    def add(name: str, description: str, color: str, mask: Volume, kind: Kind = "cortex") -> None:
         voxels = _on_series(moved(mask, to_series), series)
         if voxels.any():
-            kind: Literal["lesion", "cortex"] = "lesion" if mask is lesion else "cortex"
             segments.append(Segment(name, kind, description, color, voxels))
         else:
             log.warning("%s is left out: it is empty, or lies outside the series.", name)
 
     lesion = mapping.lesion
     if lesion.data.any():
-        add("Lesion", "The lesion mask that was supplied.", COLORS["lesion"], lesion)
+        add("Lesion", "The lesion mask that was supplied.", COLORS["lesion"], lesion, "lesion")
     else:
         log.warning("The results have no lesion, so none is exported.")
     for name in AREA_NAMES:

@@ -14,6 +14,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.wording import one_line
 
 from .images import MAX_VOLUMES, damaged
 from .lookup import Lookup
@@ -120,9 +121,7 @@ def _reading(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # The XML, base64 and zlib readers each have errors of their own.
-        raise damaged(
-            path, " ".join(str(error).split())[:200] or "it is not a surface file"
-        ) from None
+        raise damaged(path, one_line(error)[:200] or "it is not a surface file") from None
 
 
 def _check_mesh(n_vertices: int, path: Path) -> None:

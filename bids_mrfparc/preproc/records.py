@@ -1,6 +1,5 @@
 """What every product stores beside its images: transforms, checks and warnings."""
 
-import logging
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -9,7 +8,7 @@ from bids_mrfparc import __version__
 from bids_mrfparc.derivatives.bundle import Bundle
 from bids_mrfparc.derivatives.files import atomic
 from bids_mrfparc.derivatives.preproc import Product
-from bids_mrfparc.notes import Note
+from bids_mrfparc.notes import Note, warnings_in
 
 from . import deepbet
 from .checks import Check, stored
@@ -39,11 +38,7 @@ def write_checks(bundle: Bundle, product: Product, checks: list[Check]) -> dict[
 
 
 def warnings_entry(notes: list[Note]) -> dict[str, Any]:
-    return {
-        "Warnings": list(
-            dict.fromkeys(note.text for note in notes if note.level >= logging.WARNING)
-        )
-    }
+    return {"Warnings": warnings_in(notes)}
 
 
 @cache

@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_mrfparc.derivatives.bundle import Bundle
 from bids_mrfparc.derivatives.files import read_rows
+from bids_mrfparc.derivatives.head import Warp
 from bids_mrfparc.derivatives.native import is_map, native_name, write_backdrop, write_native
 from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.errors import InputError, refusal
@@ -18,7 +19,7 @@ from bids_mrfparc.methods.intensity import grey
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.native import NativeLookup, SmoothLookup
 from bids_mrfparc.spaces.resampling import crop
-from bids_mrfparc.spaces.transforms import PointMap, pull_back
+from bids_mrfparc.spaces.transforms import pull_back
 
 from .native_plan import Native
 
@@ -26,7 +27,6 @@ log = logging.getLogger(__name__)
 
 _ROUND_TRIP_MM = 3
 _HEAD_MARGIN_MM = 20
-_WARP_MM = 3
 
 
 def add_native(
@@ -91,7 +91,7 @@ def _copy_maps(
     head, outline = (
         crop(Volume(data, t1w.grid), around, _HEAD_MARGIN_MM) for data in (t1w.data, lesion)
     )
-    warp = _coarse_warp(head.grid, to_template)
+    warp = Warp.sampled(head.grid, to_template)
     del to_template  # A displacement field can take hundreds of MB.
     _check_round_trip(native, points, in_template)
 
@@ -106,7 +106,12 @@ def _copy_maps(
             )
     upright = closest_similarity(points, in_template)
     return write_backdrop(
-        bundle, record_name, Volume(grey(head.data), head.grid), outline.data, upright, warp
+        bundle,
+        record_name,
+        Volume(grey(head.data), head.grid),
+        outline.data,
+        upright,
+        (warp.template_mm, warp.affine),
     )
 
 
@@ -139,13 +144,6 @@ def _resampled(
 
 def _is_network_map(name: str) -> bool:
     return "_atlas-" in name and "_desc-inlesion_" not in name and "_statmap." not in name
-
-
-def _coarse_warp(grid: Grid, to_template: PointMap) -> tuple[np.ndarray, np.ndarray]:
-    """The (x, y, z, 3) template coordinates of a lattice over `grid`, and that lattice's affine."""
-    step = np.maximum(1, np.round(_WARP_MM / grid.zooms)).astype(int)
-    lattice = Grid.of(tuple(np.array(grid.shape) // step + 2), grid.affine * [*step, 1])
-    return to_template(lattice.coordinates()).reshape(*lattice.shape, 3), lattice.affine
 
 
 def _grid(image: Image) -> Grid:

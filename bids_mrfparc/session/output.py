@@ -13,7 +13,7 @@ from bids_mrfparc.derivatives.records import Record, publish, read_records
 from bids_mrfparc.engine.graph import Refused
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.locks import lock
-from bids_mrfparc.notes import Note
+from bids_mrfparc.notes import Note, warnings_in
 from bids_mrfparc.wording import one_line
 
 from .jobs import Derivative, Job
@@ -31,10 +31,10 @@ def write_results(
     notes: list[Note],
     refusals: list[str],
 ) -> None:
-    """`results` has one entry for each job of the plan, in the order of `analyses`."""
+    """`results` has one entry for each job of `plan.in_order(analyses)`."""
     made = _made(plan, results, analyses)
     if not made:
-        reasons = refusals or [note.text for note in notes if note.level >= logging.WARNING]
+        reasons = refusals or warnings_in(notes)
         raise InputError(reasons[0] if reasons else "no analysis gave a result.")
     order = _publishers_first(analyses)
     made.sort(key=lambda entry: order.index(entry[0].name))
@@ -74,7 +74,7 @@ def _made(
     plan: Plan, results: list[Derivative | Refused | None], analyses: Sequence[Analysis]
 ) -> list[tuple[Analysis, Job, Derivative]]:
     """As in the plan, one refused job costs its analysis all its results."""
-    jobs = [(analysis, job) for analysis in analyses for job in plan.jobs.get(analysis.name, [])]
+    jobs = plan.in_order(analyses)
     made, refused = [], set()
     for (analysis, job), result in zip(jobs, results, strict=True):
         if isinstance(result, Refused):

@@ -25,6 +25,10 @@ class Plan:
     faults: list[str] = field(default_factory=list)
     refused: dict[str, str] = field(default_factory=dict)  # why, by analysis
 
+    def in_order(self, analyses: Sequence[Analysis]) -> list[tuple[Analysis, Job]]:
+        """Each job with its analysis, in the order of `analyses`."""
+        return [(a, job) for a in analyses for job in self.jobs.get(a.name, [])]
+
 
 class Planning:
     """What the analyses are handed to plan one participant, each in its turn."""

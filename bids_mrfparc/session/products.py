@@ -7,7 +7,6 @@ import numpy as np
 from bids_mrfparc.spaces.domain import Map
 from bids_mrfparc.wording import listed
 
-UNCOUPLED = "uncoupled"
 # Noise alone puts 1 or 2% of healthy grey matter in the mask.
 NOTABLE_SHARE = 0.05
 SILENT_AREA = "the vessels here do not respond, so a silent area may still work"
@@ -15,7 +14,7 @@ SILENT_AREA = "the vessels here do not respond, so a silent area may still work"
 
 @dataclass(frozen=True)
 class Uncoupled:
-    """Where the vessels do not respond, so that BOLD may miss function."""
+    """The product "uncoupled": where the vessels do not respond, so BOLD may miss function."""
 
     mask: Map
     measured: Map  # where that could be told

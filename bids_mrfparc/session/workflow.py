@@ -22,7 +22,7 @@ def participant_graph(
 ) -> Graph:
     """Every job's steps, then one step that writes their results, then the report."""
     graph = Graph(f"sub-{plan.participant}")
-    jobs = [(analysis, job) for analysis in analyses for job in plan.jobs.get(analysis.name, [])]
+    jobs = plan.in_order(analyses)
     whole_brain = [run for _, job in jobs for run in job.whole_brain_runs]
     wiring = Wiring(graph, settings, atlas, whole_brain)
     written = graph.add_writer(

@@ -4,13 +4,22 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from nibabel.affines import from_matvec
 
 from bids_mrfparc.methods.alignment import edge_agreement
 
 from .grid import Grid, Volume
 from .registration import Pair, RegistrationError, Stage, nodded_starts, register_linear
-from .resampling import crop, grid_around, moved, narrow, resample, resample_mask, seen, widen
+from .resampling import (
+    axis_shifts,
+    crop,
+    grid_around,
+    moved,
+    narrow,
+    resample,
+    resample_mask,
+    seen,
+    widen,
+)
 
 PROBE_MM = 6
 
@@ -69,9 +78,7 @@ def measure_rigid(
     fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, matrix: np.ndarray
 ) -> Rigid:
     """Measure a 4 × 4 matrix from the fixed image's points. The rest is as in `coregister`."""
-    shifts = [
-        from_matvec(np.eye(3), step) for step in PROBE_MM * np.vstack([np.eye(3), -np.eye(3)])
-    ]
+    shifts = axis_shifts(PROBE_MM)
     rival = max(_agreement(fixed, region, moving, view, matrix @ shift) for shift in shifts)
     return Rigid(matrix, _agreement(fixed, region, moving, view, matrix), rival)
 

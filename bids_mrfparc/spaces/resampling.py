@@ -43,6 +43,11 @@ def moved(volume: Volume, matrix: np.ndarray) -> Volume:
     return Volume.of(volume.data, matrix @ volume.grid.affine)
 
 
+def axis_shifts(mm: float) -> list[np.ndarray]:
+    """The six 4 × 4 matrices that shift by `mm` along an axis, either way."""
+    return [from_matvec(np.eye(3), step) for step in mm * np.vstack([np.eye(3), -np.eye(3)])]
+
+
 def linear_map(matrix: np.ndarray) -> PointMap:
     """Applies a 4 × 4 matrix to (n, 3) points."""
     return lambda points: apply_affine(matrix, points)

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.images import open_volume, stream_volumes
 from bids_mrfparc.methods.graph import adjacency
-from bids_mrfparc.notes import Note
+from bids_mrfparc.notes import Note, warnings_in
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.tissue import template_tissue
 from bids_mrfparc.spaces.transforms import pull_back
@@ -151,7 +151,6 @@ def gather_cvr(
     shown = np.bincount(glm_fit.parcels, verdict.reactive & grey).argmax()
     rows = np.flatnonzero(glm_fit.parcels == shown)
     rows = rows[(verdict.reactive & grey)[rows]] if (verdict.reactive & grey).any() else rows
-    warnings = [note.text for note in [*job.notes, *notes] if note.level >= logging.WARNING]
     return CvrResult(
         job.names,
         glm_fit.grid,
@@ -164,7 +163,7 @@ def gather_cvr(
         verdict,
         job.end_tidal.change if job.end_tidal else None,
         provenance,
-        list(dict.fromkeys(warnings)),
+        warnings_in([*job.notes, *notes]),
         _fitted(glm_fit, job.design, estimate, ordered[shown].shapes, rows) | {"parcel": shown + 1},
     )
 
