@@ -33,6 +33,9 @@ MARGIN_MM = 5
 # A step through fluid counts this many times, so that labels go round a fissure, not across it.
 FLUID_COST = 10
 MIN_NUCLEUS_MM3 = 1000
+# A gap in the cerebrum belongs to it if a ball of this radius does not fit in. That does not hold
+# near the midline, where the midbrain and the top of the cerebellum lie.
+ENCLOSED_MM, MIDLINE_MM = 10, 13
 depth = ndimage.distance_transform_edt
 
 NAMES = {
@@ -131,6 +134,13 @@ def above_hindbrain(tissue):
     return (tissue > 0) & (((z >= -8) & (y >= -38)) | (z >= 8))
 
 
+def enclosed(cerebrum):
+    """What the cerebrum encloses: the hippocampus, the amygdala and the temporal stem."""
+    closed = depth(depth(~cerebrum) <= ENCLOSED_MM) > ENCLOSED_MM
+    x = np.arange(SHAPE[0]) + AFFINE[0, 3]
+    return closed & ~cerebrum & (np.abs(x) > MIDLINE_MM)[:, None, None]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("liberal", type=Path, help="the authors' Yeo-17 volume in its liberal mask")
@@ -175,7 +185,8 @@ def main():
         table = "index\tname\tcolor\n" + "".join(rows)
         output(f"atlas-Yeo2011_seg-{n}n_dseg.tsv").write_text(table)
     save(volumes[17] * ribbon, output("atlas-Yeo2011_seg-17n_desc-ribbon_dseg.nii.gz"))
-    save(cerebrum + 2 * (above_hindbrain(tissue) & ~cerebrum), output("desc-cerebrum_dseg.nii.gz"))
+    parts = cerebrum + 2 * (above_hindbrain(tissue) & ~cerebrum)
+    save(parts + 3 * enclosed(parts > 0), output("desc-cerebrum_dseg.nii.gz"))
     save(tissue, output("desc-tissue_dseg.nii.gz"))
     np.savez_compressed(
         args.output / "tpl-fsLR_den-32k_surfaces.npz",

@@ -8,10 +8,10 @@ from itertools import product
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .signals import blocks, sum_by_label
+from .lattice import Distance, cells, mean_by_cell
+from .signals import blocks
 from .whitening import at_length_one
 
 AMOUNTS_MM = (-15, -12, -9, -6, -3, 3, 6, 9, 12, 15, 18, 21)
@@ -32,6 +32,7 @@ class Pushes:
     """One lesion's candidates, each with an amount in mm, a decay in mm and an index to POWERS."""
 
     points: np.ndarray  # (n, 3), the lesion in mm
+    distance: Distance  # to the lesion, as far as REACH_MM
     amounts: np.ndarray
     decays: np.ndarray
     directions: np.ndarray
@@ -41,11 +42,7 @@ class Pushes:
         # Tissue cannot have come from much beyond the lesion's middle.
         amounts = [amount for amount in AMOUNTS_MM if abs(amount) <= 1.5 * radius(points)]
         candidates = np.array(list(product(amounts, DECAYS_MM, range(len(POWERS)))))
-        return cls(points, *candidates.T)
-
-    def distance(self, coords: np.ndarray) -> np.ndarray:
-        """From each of the (n, 3) points to the lesion, in mm. Infinite beyond REACH_MM."""
-        return KDTree(self.points).query(coords, distance_upper_bound=REACH_MM)[0]
+        return cls(points, Distance(points, REACH_MM), *candidates.T)
 
     def lengths(self, distance: np.ndarray) -> np.ndarray:
         """(n, candidates) signed lengths in mm of the displacement at these finite distances."""
@@ -83,18 +80,3 @@ def separate_lesions(points: np.ndarray) -> list[np.ndarray]:
 def radius(points: np.ndarray) -> float:
     """That of a ball with the same spread."""
     return float(np.sqrt(points.var(axis=0).sum() * 5 / 3))
-
-
-def cells(points: np.ndarray, size: float) -> np.ndarray:
-    """For each of the (n, 3) points, the number of its cube among the filled cubes of `size` mm."""
-    # A grid's points lie at round numbers, where rounding error must not choose the cube.
-    index = np.floor(points / size + 0.013).astype(int)
-    index -= index.min(axis=0)
-    flat = np.ravel_multi_index(tuple(index.T), tuple(index.max(axis=0) + 1))
-    return np.unique(flat, return_inverse=True)[1]
-
-
-def mean_by_cell(values: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    """The means of the rows of (n, columns) `values` in each of the `cells`."""
-    sizes = np.bincount(cell)
-    return sum_by_label(values, cell.astype(np.int32), len(sizes)) / sizes[:, None]

@@ -55,15 +55,15 @@ def find_cortex(
     start = np.searchsorted(ids, widened.flat[joined.nodes]).astype(np.int32)
     atlas_nodes, kept = np.flatnonzero(labels), labels.flat[joined.nodes] > 0
     effect = estimate_mass_effect(
-        joined.series[kept],
-        start[kept],
-        coords[kept],
+        joined.series,
+        np.where(kept, start, -1),
+        coords,
         _coords(voxels_of(domain), np.flatnonzero(lesion_voxels)),
         np.searchsorted(ids, labels.flat[atlas_nodes]),
         _coords(domain, atlas_nodes),
     )
     displacement = effect.displacement(start, coords)
-    if isinstance(domain, Grid):
+    if isinstance(domain, Grid) and any(lesion.moved for lesion in effect.lesions):
         # Moved tissue is taken for cortex if it came from there, to within the estimate's error.
         moved = ~kept & displacement.vectors.any(axis=1)
         origins = coords[moved] - displacement.vectors[moved]

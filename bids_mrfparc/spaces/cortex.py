@@ -12,22 +12,20 @@ from bids_mrfparc.wording import one_line
 
 from .atlas import Atlas, resample_atlas
 from .domain import Domain
-from .grid import Grid, Volume
+from .grid import Grid, Volume, bounding_box
 from .placement import place_atlas
 from .templates import BUNDLED, BUNDLED_SPACE, TemplateMapping
 
 log = logging.getLogger(__name__)
 
-# The cortex with the white matter under it, and the deep nuclei with the ventricles.
-MANTLE, DEEP = 1, 2
+# The class of the cortex with the white matter under it. The others are the rest of the forebrain.
+MANTLE = 1
 _CEREBRUM = BUNDLED / f"tpl-{BUNDLED_SPACE}_desc-cerebrum_dseg.nii.gz"
 # A voxel with this share of grey matter is cortex, so that large voxels leave no gaps.
 MIN_GREY = 0.25
 # Pushed cortex is looked for this far from a lesion.
 MARGIN_MM = 45.0
-# A gap in the cerebrum belongs to it if a ball of this radius does not fit in. That does not hold
-# near the midline, where the midbrain and the top of the cerebellum lie.
-_ENCLOSED_MM, _MIDLINE_MM = 10.0, 13.0
+_RIM_MM = 6.0
 _LEAST_GREY_ML = 250
 
 
@@ -67,7 +65,8 @@ def place_cortex(
         return labels
     assert isinstance(domain, Grid)
     mantle = (resample_atlas(_CEREBRUM, mapping, domain) == MANTLE) | (labels > 0)
-    return _filled(labels, domain) * np.where(lesion, labels > 0, grey & mantle)
+    cortex = np.where(lesion, labels > 0, grey & mantle)
+    return _filled(labels, cortex, domain) * cortex
 
 
 def with_margin(
@@ -81,26 +80,24 @@ def with_margin(
     margin = (distance > 0) & (distance <= MARGIN_MM)
     if not margin.any() or not labels.any():
         return labels
-    margin &= _forebrain(mapping, grid)
+    margin &= resample_atlas(_CEREBRUM, mapping, grid) > 0
     if grey is not None:
         margin &= grey
-    return np.where(margin, _filled(labels, grid), labels)
+    return _filled(labels, margin, grid)
 
 
-def _forebrain(mapping: TemplateMapping, grid: Grid) -> np.ndarray:
-    """The cerebrum with what it encloses: the hippocampus, the amygdala and the temporal stem."""
-    cerebrum = resample_atlas(_CEREBRUM, mapping, grid) > 0
-    zooms = grid.zooms.round(3)
-    dilated = ndimage.distance_transform_edt(~cerebrum, zooms) <= _ENCLOSED_MM
-    # Padded, so that the edge of a small field of view encloses nothing.
-    depth = ndimage.distance_transform_edt(np.pad(dilated, 1), zooms)[1:-1, 1:-1, 1:-1]
-    enclosed = (depth > _ENCLOSED_MM) & ~cerebrum
-    enclosed[enclosed] = np.abs(grid.coordinates(np.flatnonzero(enclosed))[:, 0]) > _MIDLINE_MM
-    return cerebrum | enclosed
-
-
-def _filled(labels: np.ndarray, grid: Grid) -> np.ndarray:
-    nearest = ndimage.distance_transform_edt(
-        labels == 0, grid.zooms.round(3), return_distances=False, return_indices=True
-    )
-    return labels[tuple(nearest)]
+def _filled(labels: np.ndarray, wanted: np.ndarray, grid: Grid) -> np.ndarray:
+    """`labels`, with the nearest one at each `wanted` voxel that has none."""
+    filled, gaps = labels.copy(), wanted & (labels == 0)
+    if gaps.any():
+        # Only a box around the gaps is searched, unless the labels lie beyond it.
+        rim = np.ceil(_RIM_MM / grid.zooms).astype(int)
+        spans = zip(bounding_box(gaps), rim, strict=True)
+        box = tuple(slice(max(span.start - n, 0), span.stop + n) for span, n in spans)
+        if not labels[box].any():
+            box = bounding_box(gaps | (labels > 0))
+        nearest = ndimage.distance_transform_edt(
+            labels[box] == 0, grid.zooms.round(3), return_distances=False, return_indices=True
+        )
+        filled[gaps] = labels[box][tuple(nearest[:, gaps[box]])]
+    return filled
