@@ -19,8 +19,8 @@ from bids_mrfparc.formats.surfaces import LABELS, read_surface_labels
 
 from .catalogue import AUTHORS_YEO, SCHAEFER, atlas_files
 from .grid import Grid, Volume
+from .template_warp import warp_labels
 from .templates import BUNDLED, BUNDLED_SPACE, FETCH_FIX, TemplateMapping
-from .transforms import pull_back
 
 log = logging.getLogger(__name__)
 
@@ -143,13 +143,9 @@ def _locate(name: str) -> tuple[Path, Path | None, dict[str, Any]]:
 def resample_atlas(path: Path, mapping: TemplateMapping, grid: Grid) -> np.ndarray:
     """The label at each voxel's centre, in the grid's shape."""
     labels = read_labels(path)
-    if mapping.transform:
-        return (
-            labels.at(pull_back([mapping.transform])(grid.coordinates()))
-            .reshape(grid.shape)
-            .astype(np.int32)
-        )
-    return labels.on(grid).astype(np.int32)
+    if mapping.transform is None:
+        return labels.on(grid).astype(np.int32)
+    return warp_labels(labels, mapping.transform, grid).astype(np.int32)
 
 
 def read_labels(path: Path) -> Volume:
@@ -168,7 +164,7 @@ def read_labels(path: Path) -> Volume:
             "Number them from 1, with 0 outside.",
             file=path,
         )
-    return Volume(data.astype(np.min_scalar_type(int(data.max()))), volume.grid)
+    return Volume(data.astype(np.min_scalar_type(int(data.max())), copy=False), volume.grid)
 
 
 def _look_up(lookup: Lookup, index: int) -> tuple[str, str]:

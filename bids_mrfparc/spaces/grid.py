@@ -13,6 +13,7 @@ from bids_mrfparc.methods.graph import voxel_edges
 TOLERANCE_MM = 0.01
 # Added before rounding, so that a point midway between two voxels does not hang on rounding error.
 _NUDGE = 1e-3
+_CHUNK = 2**14  # points, which then stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,13 @@ class Grid:
 
     def coordinates(self, nodes: np.ndarray | None = None) -> np.ndarray:
         """(n, 3) RAS mm of the voxels with these flat indices, or of all."""
-        voxels = (
-            np.indices(self.shape).reshape(3, -1)
-            if nodes is None
-            else np.unravel_index(nodes, self.shape)
-        )
-        return apply_affine(self.affine, np.transpose(voxels))
+        if nodes is not None:
+            return apply_affine(self.affine, np.transpose(np.unravel_index(nodes, self.shape)))
+        i, j, k = np.indices(self.shape, sparse=True)
+        points = np.empty((*self.shape, 3))
+        for axis, (a, b, c, offset) in enumerate(self.affine[:3]):
+            np.add(a * i + b * j + offset, c * k, out=points[..., axis])
+        return points.reshape(-1, 3)
 
     def position(self, points: np.ndarray) -> np.ndarray:
         """(n, 3) fractional voxel indices of points in mm."""
@@ -78,9 +80,14 @@ class Grid:
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """The flat index of the voxel that holds each point, or -1."""
-        voxels = np.floor(self.position(points) + (0.5 + _NUDGE)).astype(np.intp)
-        inside = ((voxels >= 0) & (voxels < self.shape)).all(axis=1)
-        return np.where(inside, np.ravel_multi_index(tuple(voxels.T), self.shape, mode="clip"), -1)
+        to_voxels, index = np.linalg.inv(self.affine), np.empty(len(points), np.intp)
+        for start in range(0, len(points), _CHUNK):
+            position = to_voxels[:3, :3] @ points[start : start + _CHUNK].T
+            i, j, k = np.floor(position + (to_voxels[:3, 3:] + (0.5 + _NUDGE)))
+            nx, ny, nz = self.shape
+            inside = (i >= 0) & (i < nx) & (j >= 0) & (j < ny) & (k >= 0) & (k < nz)
+            index[start : start + _CHUNK] = np.where(inside, (i * ny + j) * nz + k, -1)
+        return index
 
     def edges(self, nodes: np.ndarray, neighbors: int) -> tuple[np.ndarray, np.ndarray]:
         return voxel_edges(self.scatter(nodes, np.ones(len(nodes), bool)), self.zooms, neighbors)
@@ -107,10 +114,9 @@ class Volume:
     @classmethod
     def read(cls, image: Image) -> "Volume":
         data = read_volume(image)
-        return cls.of(
-            np.nan_to_num(data, posinf=0, neginf=0) if data.dtype.kind == "f" else data,
-            image.affine,
-        )
+        if data.dtype.kind == "f" and not np.isfinite(data).all():
+            data = np.nan_to_num(data, posinf=0, neginf=0)
+        return cls.of(data, image.affine)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The value of the voxel that holds each point, or 0."""

@@ -118,7 +118,7 @@ def surface_files(name: str) -> list[list[Path]]:
         assert spec and spec.origin
         folder = Path(spec.origin).parent / "datasets" / "data" / "fsaverage5"
         return [[folder / f"{kind}_{side}.gii.gz" for kind in kinds] for side in ("left", "right")]
-    query = {"density": DENSITIES[name], "extension": ".surf.gii"}
+    query = {"den": DENSITIES[name], "extension": ".surf.gii"}
     files = [
         [path for kind in kinds for path in fetched("fsaverage", kind, hemi=side, **query)[:1]]
         for side in "LR"

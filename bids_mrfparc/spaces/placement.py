@@ -31,10 +31,8 @@ def place_atlas(atlas: Atlas, mapping: TemplateMapping, domain: Domain) -> np.nd
         size = BUNDLED_ATLASES[atlas.name]
         if domain.name == "fsLR":
             return bundled_surfaces()[f"yeo{size}"].astype(np.int32)
-        files = fetched(
-            "fsaverage", "dseg", atlas="Yeo2011", density=DENSITIES[domain.name], hemi="L"
-        )
-        if own := [path for path in files if f"_seg-{size}n_" in path.name]:
+        names = {"atlas": "Yeo2011", "seg": f"{size}n", "den": DENSITIES[domain.name], "hemi": "L"}
+        if own := fetched("fsaverage", "dseg", ".label.gii", **names):
             return read_surface_labels(own[0])[0]
     log.warning(
         "The atlas was sampled from its volume onto %s, so its borders can be a few mm off.",

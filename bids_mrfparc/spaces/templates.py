@@ -3,13 +3,12 @@
 import logging
 import os
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
-from typing import Any
 
 from platformdirs import user_cache_dir
 
 from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.names import File
 
 log = logging.getLogger(__name__)
 
@@ -84,15 +83,17 @@ def templateflow_home() -> Path:
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
 
-def fetched(template: str, suffix: str, **query: Any) -> list[Path]:
-    """The template's files that have content. TemplateFlow keeps the others as empty files."""
+def fetched(template: str, suffix: str, extension: str = ".nii.gz", **entities: str) -> list[Path]:
+    """The template's files that have content. TemplateFlow keeps the others as empty files.
+
+    They are found by name, since TemplateFlow's own index takes seconds to build.
+    """
     name, _, cohort = template.partition("+")
-    home = templateflow_home()
-    # Importing templateflow fills an empty home, and its index takes seconds. So look first.
-    if not any(has_content(path) for path in (home / f"tpl-{name}").rglob(f"*_{suffix}.*")):
-        return []
-    found = _client(home).ls(name, suffix=suffix, **query, **({"cohort": cohort} if cohort else {}))
-    return sorted(filter(has_content, found))
+    folder = templateflow_home() / f"tpl-{name}"
+    if cohort:
+        folder /= f"cohort-{cohort}"
+    files = map(File.parse, folder.glob(f"tpl-*_{suffix}{extension}"))
+    return sorted(f.path for f in files if f.pick(*entities) == entities and has_content(f.path))
 
 
 def _is_aligned(space: str) -> bool:
@@ -104,13 +105,5 @@ def has_content(path: Path) -> bool:
     return path.is_file() and path.stat().st_size > 0
 
 
-@cache
-def _client(home: Path) -> Any:
-    from templateflow import TemplateFlowClient
-
-    return TemplateFlowClient(home, use_datalad=False)
-
-
 def _transform(source: str, target: str) -> Path | None:
-    found = fetched(target, "xfm", extension=".h5")
-    return next((path for path in found if f"_from-{source}_" in path.name), None)
+    return next(iter(fetched(target, "xfm", ".h5", **{"from": source})), None)

@@ -3,25 +3,39 @@
 A file named from-A_to-B resamples an image from A to B. So it maps *points* from B to A.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.text import open_input
+from bids_mrfparc.methods.warping import displace
+
+if TYPE_CHECKING:
+    from bids_mrfparc.formats.composite import StoredField
 
 # The memory that a step needs to hold a displacement field.
-WARP_GB = 0.8
+WARP_GB = 0.3
+_CHUNK = 2**16
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 
 
 def pull_back(paths: Sequence[Path]) -> PointMap:
     """Maps (n, 3) RAS points to their place in an image that `paths` would move, in that order."""
-    steps = [step for path in reversed(paths) for step in _load(path)]
+    steps: list[PointMap] = []
+    for path in reversed(paths):
+        with _reading(path):
+            for part in _parts(path):
+                if isinstance(part, np.ndarray):
+                    steps.append(partial(apply_affine, part))
+                else:
+                    steps.append(partial(_displaced, np.linalg.inv(part.affine), part.read()))
 
     def apply(points: np.ndarray) -> np.ndarray:
         for step in steps:
@@ -29,6 +43,23 @@ def pull_back(paths: Sequence[Path]) -> PointMap:
         return points
 
     return apply
+
+
+def pull_back_in_place(path: Path, points: np.ndarray) -> None:
+    """Moves (n, 3) floats as `pull_back` would, with only a slab of a field in memory at a time."""
+    with _reading(path):
+        for part in _parts(path):
+            if isinstance(part, np.ndarray):
+                for start in range(0, len(points), _CHUNK):
+                    chunk = points[start : start + _CHUNK]
+                    chunk[:] = apply_affine(part, chunk)
+                continue
+            to_voxels = np.linalg.inv(part.affine)
+            plane = points @ to_voxels[2, :3] + to_voxels[2, 3]
+            below = plane.clip(0, part.shape[2] - 2, out=plane).astype(np.int16)
+            for first, slab in part.slabs():
+                rows = np.flatnonzero((below >= first) & (below < first + len(slab) - 1))
+                displace(points, rows, to_voxels, slab, first, part.shape[2])
 
 
 def linear_matrix(paths: Sequence[Path]) -> np.ndarray:
@@ -39,24 +70,15 @@ def linear_matrix(paths: Sequence[Path]) -> np.ndarray:
 
 def check_transform(path: Path) -> None:
     """Refuse a file that cannot be a transform, without loading a displacement field."""
-    _load(path, only_linear=True)
+    with _reading(path):
+        _parts(path)
 
 
-def _load(path: Path, only_linear: bool = False) -> list[PointMap]:
-    from nitransforms import linear
-    from nitransforms.io.itk import ITKCompositeH5, ITKLinearTransform
-
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     open_input(path).close()
     try:
-        if path.suffix != ".h5":
-            return [_linear(linear.load(path, fmt="itk").matrix)]
-        # ITK applies the last part of a composite first.
-        return [
-            _linear(part.to_ras())
-            if isinstance(part, ITKLinearTransform)
-            else partial(_displace, np.asanyarray(part.dataobj), np.linalg.inv(part.affine))
-            for part in reversed(ITKCompositeH5.from_filename(path, only_linear=only_linear))
-        ]
+        yield
     except Exception as error:  # h5py and nitransforms raise many kinds on a damaged file.
         raise refusal(
             f"a transform is damaged, or is not an ITK transform ({error}).",
@@ -65,19 +87,24 @@ def _load(path: Path, only_linear: bool = False) -> list[PointMap]:
         ) from None
 
 
-def _linear(matrix: np.ndarray) -> PointMap:
-    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
-        raise ValueError("it is not one invertible matrix")
-    return partial(apply_affine, matrix)
+def _parts(path: Path) -> list["np.ndarray | StoredField"]:
+    """The libraries are imported here, since most runs need neither."""
+    if path.suffix == ".h5":
+        from bids_mrfparc.formats.composite import open_composite
+
+        parts = open_composite(path)
+    else:
+        from nitransforms import linear
+
+        parts = [linear.load(path, fmt="itk").matrix]
+    for part in parts:
+        matrix = part if isinstance(part, np.ndarray) else part.affine
+        if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
+            raise ValueError("it is not one invertible matrix")
+    return parts
 
 
-def _displace(field: np.ndarray, to_voxels: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Interpolates linearly, as ITK does. nitransforms is cubic, and fails beyond the field."""
-    from scipy.ndimage import map_coordinates
-
-    position = apply_affine(to_voxels, points).T
-    inside = ((position.T >= -0.5) & (np.array(field.shape[:3]) - 0.5 > position.T)).all(axis=1)
-    shift = [
-        map_coordinates(field[..., axis], position, order=1, mode="nearest") for axis in range(3)
-    ]
-    return points + np.nan_to_num(np.transpose(shift)) * inside[:, None]
+def _displaced(to_voxels: np.ndarray, field: np.ndarray, points: np.ndarray) -> np.ndarray:
+    moved = np.array(points, float, order="C")
+    displace(moved, np.arange(len(moved)), to_voxels, field, 0, len(field))
+    return moved

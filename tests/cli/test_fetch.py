@@ -97,7 +97,7 @@ def test_a_broken_fetch_is_resumed_and_then_serves_every_use(study, home, capsys
     assert fetched(OTHER, "probseg", label="CSF")
     assert all(fetched(space, suffix) for space in (SPACE, OTHER) for suffix in ("T1w", "mask"))
     assert all(
-        len(fetched("fsaverage", "dseg", atlas="Yeo2011", density=d)) == 4
+        len(fetched("fsaverage", "dseg", ".label.gii", atlas="Yeo2011", den=d)) == 4
         for d in ("10k", "41k", "164k")
     )
     assert all(len(surface_files(name)) == 2 for name in ("fsaverage6", "fsaverage"))

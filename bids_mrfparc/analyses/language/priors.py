@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from bids_mrfparc.spaces.atlas import read_labels
+from bids_mrfparc.spaces.atlas import read_labels, resample_atlas
 from bids_mrfparc.spaces.domain import Domain
 from bids_mrfparc.spaces.mesh import Mesh
 from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE, TemplateMapping
@@ -39,13 +39,13 @@ class Priors:
 
 def place_priors(cortex: np.ndarray | None, mapping: TemplateMapping, domain: Domain) -> Priors:
     """`cortex` is positive at a grid's cortical voxels. A mesh is all cortex, and needs none."""
-    if mapping.transform or isinstance(domain, Mesh):
+    if isinstance(domain, Mesh):
         points = pull_back([mapping.transform] if mapping.transform else [])(domain.coordinates())
         networks, regions = (
             read_labels(path).at(points).reshape(domain.shape) for path in (NETWORKS, REGIONS)
         )
     else:
-        networks, regions = (read_labels(path).on(domain) for path in (NETWORKS, REGIONS))
+        networks, regions = (resample_atlas(path, mapping, domain) for path in (NETWORKS, REGIONS))
     in_cortex = networks > 0
     if cortex is not None:
         in_cortex &= cortex > 0
