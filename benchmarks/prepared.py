@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -88,8 +89,8 @@ class Prepared:
     def problem(self, runs=None):
         """The flat indices of the nodes, and what each method is given, for these runs or all."""
         cortex = self.value(self.steps.cortex(runs or self.runs))
-        signals = cortex.signals(self.value(self.steps.denoised(runs or self.runs)))
-        return signals.nodes, cortex.problem(signals, self.atlas.ids, self.domain, Model.neighbors)
+        problem = cortex.problem(self.atlas.ids, self.domain, Model.neighbors)
+        return cortex.signals.nodes, replace(problem, series=cortex.signals.series(slice(None)))
 
     def maps(self, methods):
         """Each method's labels, counted from 1, for every node of the domain in flat order."""

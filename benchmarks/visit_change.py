@@ -20,7 +20,7 @@ from timing import verdict
 from bids_mrfparc.analyses.networks.change import SHIFTS, changed_share, compare_visits
 from bids_mrfparc.analyses.networks.change_pairs import Pair
 from bids_mrfparc.analyses.networks.change_report import change_sections
-from bids_mrfparc.analyses.networks.change_store import read_visit
+from bids_mrfparc.analyses.networks.change_visit import read_visit
 from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.cli.main import main
 from bids_mrfparc.derivatives.files import write_json

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from bids_mrfparc.formats.sidecars import generated_by, read_json
 _SUBJECT = re.compile(r"sub-[A-Za-z0-9+]+")
 _IGNORED = [re.compile(r"/\."), re.compile(r"/(figures|log|dwi|fmap)(/|$)")]
 _FILTER_WORDS = {"*": Query.ANY, None: Query.NONE}
+_KEPT_LAYOUTS = 32
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,7 @@ class Index:
         for dataset in datasets:
             folder = dataset.root / f"sub-{participant}"
             if folder.is_dir():  # Rooted there, the layout costs the same in a cohort of any size.
-                indexer = BIDSLayoutIndexer(index_metadata=False, ignore=_IGNORED)
-                with warnings.catch_warnings(action="ignore"):
-                    layout = BIDSLayout(folder, validate=False, config=[_config()], indexer=indexer)
-                self._layouts.append((dataset, layout))
+                self._layouts.append((dataset, _layout(folder, _listing(folder))))
             self.files += [
                 File.parse(path, dataset.name, dataset.root) for path in _top_files(dataset.root)
             ]
@@ -122,6 +120,19 @@ def read_filters(path: Path) -> dict[str, Any]:
                 entities=", ".join(known),
             )
     return query
+
+
+@lru_cache(maxsize=_KEPT_LAYOUTS)
+def _layout(folder: Path, listing: tuple[str, ...]) -> BIDSLayout:
+    """Preprocessing and the analyses both ask for it. It serves while the `listing` is the same."""
+    indexer = BIDSLayoutIndexer(index_metadata=False, ignore=_IGNORED)
+    with warnings.catch_warnings(action="ignore"):
+        return BIDSLayout(folder, validate=False, config=[_config()], indexer=indexer)
+
+
+def _listing(folder: Path) -> tuple[str, ...]:
+    walk = os.walk(folder.resolve(), followlinks=True)
+    return tuple(f"{parent}/{name}" for parent, _, names in walk for name in names)
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -1,13 +1,12 @@
 """Runs one step in its folder: loads the earlier steps' values, calls, and saves the value."""
 
 import inspect
+import mmap
 import pickle
 import traceback
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
-
-import numpy as np
 
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.notes import Note, collect_notes
@@ -15,6 +14,7 @@ from bids_mrfparc.notes import Note, collect_notes
 from .graph import Call, Refused, Step
 
 RESULT, FAILURE = "result.pickle", "failure.txt"
+_ALIGNMENT, _SHARED_BYTES = 64, 2**24
 
 
 @dataclass(frozen=True)
@@ -97,13 +97,27 @@ def explain(error: Exception) -> str:
 
 
 def _dump(value: Any, stream: BinaryIO) -> None:
-    """Arrays follow the pickle as raw bytes, which NumPy reads several times faster."""
+    """Arrays follow the pickle as raw bytes, so that `_load` need not copy them."""
     buffers: list[pickle.PickleBuffer] = []
     outline = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
     pickle.dump(([buffer.raw().nbytes for buffer in buffers], outline), stream)
-    stream.writelines(buffer.raw() for buffer in buffers)
+    for buffer in buffers:
+        stream.write(bytes(-stream.tell() % _ALIGNMENT))
+        stream.write(buffer.raw())
 
 
 def _load(stream: BinaryIO) -> Any:
+    """Steps share the memory of large values. One that changes a part gets its own copy of it."""
     sizes, outline = pickle.load(stream)
-    return pickle.loads(outline, buffers=[np.fromfile(stream, np.uint8, size) for size in sizes])
+    if sum(sizes) > _SHARED_BYTES:
+        content = memoryview(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY))
+    else:  # Each mapping holds a file open, and a step may load hundreds of values.
+        content = memoryview(bytearray(Path(stream.name).read_bytes()))
+    buffers, end = [], stream.tell()
+    for size in sizes:
+        start = end + -end % _ALIGNMENT
+        end = start + size
+        buffers.append(content[start:end])
+    if end != len(content):
+        raise EOFError(f"{stream.name} is not whole")
+    return pickle.loads(outline, buffers=buffers)

@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.linalg import blas, eigh
+from scipy.linalg import blas, eigh, helmert
 
-from .signals import blocks, lengths
+from .compiled import kernel
+from .signals import blocks, lengths, without
 
 Band = tuple[float, float]
 
@@ -30,8 +31,7 @@ def denoise(
     `series`.
     """
     keep = keep[n_dummy:]
-    nuisance = _basis(np.vstack([np.arange(len(keep)), regressors[n_dummy:].T]), keep, tr, band)
-    nuisance = nuisance.astype(series.dtype)
+    nuisance = _nuisance(regressors[n_dummy:], keep, tr, band).astype(series.dtype)
     rows = np.arange(len(series)) if rows is None else rows
     clean = np.ndarray(
         (len(rows), keep.sum()), np.float32, buffer=series.data if overwrite else None
@@ -39,15 +39,40 @@ def denoise(
     for part in blocks(len(rows), len(keep)):
         block, before = _filter(series[rows[part], n_dummy:], keep, tr, band)
         block -= (block @ nuisance.T) @ nuisance
-        after = lengths(block)
-        scale = np.divide(
-            np.float32(keep.sum() ** 0.5),
-            after,
-            np.zeros_like(after),
-            where=after > _ROUNDING * before,
-        )
-        np.multiply(block, scale[:, None], out=clean[part])
+        np.multiply(block, _scales(block, before, keep.sum()), out=clean[part])
     return clean
+
+
+def denoise_to_scores(
+    series: np.ndarray,
+    keep: np.ndarray,
+    regressors: np.ndarray,
+    tr: float,
+    band: Band,
+    rows: np.ndarray,
+    n_dummy: int = 0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What `denoise` gives, as (rows, n) scores times an (n, kept volumes) basis.
+
+    n is about the degrees of freedom that are left, often a third of the volumes. The scores' rows
+    are centred, and have the series' lengths and products. So they can stand in for the series
+    wherever the order in time does not matter. They take over the memory of float32 `series`.
+    """
+    keep = keep[n_dummy:]
+    basis = _what_is_left(_nuisance(regressors[n_dummy:], keep, tr, band), keep, tr, band)
+    # Denoising is linear, so it is known by what it makes of a spike at each volume.
+    kept = np.flatnonzero(keep)
+    spikes = (kept[part, None] == np.arange(len(keep)) for part in blocks(len(kept), len(keep)))
+    weights = np.vstack(
+        [_filter(block.astype(float), keep, tr, band)[0] @ basis.T for block in spikes],
+        dtype=np.float32,
+    )
+    scores = np.ndarray((len(rows), len(basis)), np.float32, buffer=series.data)
+    for part in blocks(len(rows), len(keep)):
+        block = _centred(series, rows[part], kept + n_dummy)
+        found = block @ weights
+        np.multiply(found, _scales(found, lengths(block), len(kept)), out=scores[part])
+    return scores, basis.astype(np.float32)
 
 
 def passband(n_volumes: int, tr: float, band: Band) -> np.ndarray:
@@ -123,10 +148,46 @@ def _filter(
     return block, before
 
 
-def _basis(regressors: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> np.ndarray:
-    """Orthonormal rows that span the filtered regressors."""
-    filtered, before = _filter(regressors.astype(np.float64), keep, tr, band)
+def _nuisance(regressors: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> np.ndarray:
+    """Orthonormal rows that span the filtered trend and (time, n) regressors."""
+    model = np.vstack([np.arange(len(keep)), regressors.T], dtype=np.float64)
+    filtered, before = _filter(model, keep, tr, band)
     _, singular, basis = np.linalg.svd(
         filtered[before > 0] / before[before > 0, None], full_matrices=False
     )
     return basis[singular > _ROUNDING]
+
+
+def _what_is_left(nuisance: np.ndarray, keep: np.ndarray, tr: float, band: Band) -> np.ndarray:
+    """(rank + 1, kept volumes) rows, by which centred scores give any denoised series."""
+    terms = np.flatnonzero(passband(len(keep), tr, band))
+    phases = np.pi * np.outer(terms, np.flatnonzero(keep) + 0.5) / len(keep)
+    waves = np.cos(phases) * (2 / len(keep)) ** 0.5
+    waves = without(waves - waves.mean(axis=1, keepdims=True), nuisance.T)
+    power, mixtures = np.linalg.eigh(waves @ waves.T)
+    left = power > _ROUNDING**2
+    orthonormal = (mixtures[:, left] / np.sqrt(power[left])).T @ waves
+    # Helmert's rows are orthonormal and centred.
+    return helmert(len(orthonormal) + 1).T @ orthonormal
+
+
+def _scales(denoised: np.ndarray, before: np.ndarray, n_volumes: int) -> np.ndarray:
+    """(rows, 1) factors to variance 1. 0 for a row that lost all of its length `before`."""
+    after, wanted = lengths(denoised), np.float32(n_volumes**0.5)
+    return np.divide(wanted, after, np.zeros_like(after), where=after > _ROUNDING * before)[:, None]
+
+
+@kernel
+def _centred(series: np.ndarray, rows: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    """These rows at these volumes, less their means."""
+    block = np.empty((len(rows), len(volumes)), np.float32)
+    for i in range(len(rows)):
+        row, chosen, total = series[rows[i]], block[i], 0.0
+        for t in range(len(volumes)):
+            chosen[t] = row[np.uintp(volumes[t])]
+        for t in range(len(volumes)):
+            total += chosen[t]
+        mean = np.float32(total / len(volumes))
+        for t in range(len(volumes)):
+            chosen[t] -= mean
+    return block

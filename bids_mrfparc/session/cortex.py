@@ -20,23 +20,18 @@ class Cortex:
     """What every method maps. Labels are in the atlas's own numbering, in the domain's shape."""
 
     labels: np.ndarray  # the atlas, unmoved, with the nearest label where cortex was pushed to
+    signals: Signals  # without the nodes around the lesion that turned out to be no cortex
     displacement: Displacement | None  # of each mapped node, if there is a lesion
     lesions: list[dict[str, Any]]  # what the record says of each one's mass effect
     own_grey_matter: bool
 
-    def signals(self, joined: Signals) -> Signals:
-        """`joined` without the nodes around the lesion that turned out to be no cortex."""
-        kept = self.labels.flat[joined.nodes] > 0
-        if kept.all():
-            return joined
-        return replace(joined, nodes=joined.nodes[kept], series=joined.series[kept])
-
-    def problem(self, signals: Signals, ids: np.ndarray, domain: Domain, neighbors: int) -> Problem:
-        """For what `signals()` gave. Networks are counted from 0, in the order of `ids`."""
-        atlas = np.searchsorted(ids, self.labels.flat[signals.nodes]).astype(np.int32)
-        graph = adjacency(*domain.edges(signals.nodes, neighbors), len(atlas))
-        coords = _coords(domain, signals.nodes)
-        return Problem(signals.series, atlas, len(ids), graph, coords, self.displacement)
+    def problem(self, ids: np.ndarray, domain: Domain, neighbors: int) -> Problem:
+        """Its series are the signals' scores. Networks count from 0, in the order of `ids`."""
+        nodes = self.signals.nodes
+        atlas = np.searchsorted(ids, self.labels.flat[nodes]).astype(np.int32)
+        graph = adjacency(*domain.edges(nodes, neighbors), len(atlas))
+        coords = _coords(domain, nodes)
+        return Problem(self.signals.scores, atlas, len(ids), graph, coords, self.displacement)
 
 
 def find_cortex(
@@ -50,12 +45,12 @@ def find_cortex(
 ) -> Cortex:
     """`joined` has the nodes of `widened`: the atlas `labels`, and a margin round the lesion."""
     if not lesion_voxels.any():
-        return Cortex(labels, None, [], grey is not None)
+        return Cortex(labels, joined, None, [], grey is not None)
     coords = _coords(domain, joined.nodes)
     start = np.searchsorted(ids, widened.flat[joined.nodes]).astype(np.int32)
     atlas_nodes, kept = np.flatnonzero(labels), labels.flat[joined.nodes] > 0
     effect = estimate_mass_effect(
-        joined.series,
+        joined.scores,
         np.where(kept, start, -1),
         coords,
         _coords(voxels_of(domain), np.flatnonzero(lesion_voxels)),
@@ -72,7 +67,8 @@ def find_cortex(
     labels = labels.copy()
     labels.flat[joined.nodes[kept]] = ids[start[kept]]
     lesions = [_describe(lesion) for lesion in effect.lesions]
-    return Cortex(labels, displacement.of(kept), lesions, grey is not None)
+    signals = replace(joined, nodes=joined.nodes[kept], scores=joined.scores[kept])
+    return Cortex(labels, signals, displacement.of(kept), lesions, grey is not None)
 
 
 def _describe(lesion: LesionEffect) -> dict[str, Any]:

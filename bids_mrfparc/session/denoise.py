@@ -2,17 +2,24 @@
 
 import logging
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bids_mrfparc.dataset.confounds import COMPCOR, FMRIPREP_HIGH_PASS, N_COMPONENTS, expansions
 from bids_mrfparc.dataset.runs import Run
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.images import Image
-from bids_mrfparc.methods.denoise import compcor, count_unsteady, degrees_of_freedom, denoise
+from bids_mrfparc.methods.denoise import (
+    compcor,
+    count_unsteady,
+    degrees_of_freedom,
+    denoise,
+    denoise_to_scores,
+)
 from bids_mrfparc.methods.glm import responses
 from bids_mrfparc.methods.signals import blocks, lengths
 from bids_mrfparc.settings import Denoising
@@ -33,7 +40,8 @@ class Signals:
     """One denoised run, or several joined."""
 
     nodes: np.ndarray  # flat indices on the grid: in the atlas, with signal, outside the lesion
-    series: np.ndarray  # (nodes, kept volumes)
+    scores: np.ndarray  # (nodes, n), centred, and with the same products as the series
+    basis: np.ndarray  # (n, kept volumes): the series are scores @ basis
     covered: np.ndarray  # flat indices of the nodes with signal, the lesion's too
     lesion_nodes: np.ndarray
     lesion_series: np.ndarray  # (2, lesion nodes, kept volumes): their own, and less any leak
@@ -41,6 +49,10 @@ class Signals:
     paths: list[Path]
     facts: list[dict[str, Any]]
     qc: list[dict[str, np.ndarray]]
+
+    def series(self, rows: np.ndarray | slice) -> np.ndarray:
+        """(rows, kept volumes)."""
+        return self.scores[rows] @ self.basis
 
 
 def read_run(
@@ -152,32 +164,30 @@ def noise_model(run: Run, regressors: dict[str, np.ndarray]) -> np.ndarray:
 def clean_run(samples: Samples, run: Run, atlas: np.ndarray, options: Denoising) -> Signals:
     n_dummy, keep, regressors = nuisance(samples, run, options)
     model = noise_model(run, regressors)
-    clean = partial(
-        denoise, keep=keep, regressors=model, tr=run.tr, band=options.bandpass, n_dummy=n_dummy
-    )
+    how = keep, model, run.tr, options.bandpass
     nodes, labels = samples.nodes, atlas.flat[samples.nodes]
-    inside = np.array([clean(samples.series[samples.in_lesion]), clean(samples.excess)])
+    in_lesion = samples.series[samples.in_lesion], samples.excess
+    inside = np.array([denoise(series, *how, n_dummy=n_dummy) for series in in_lesion])
 
     rows = np.flatnonzero(samples.has_signal & ~samples.in_lesion & (labels > 0))
     shown = np.argsort(labels[rows], kind="stable")[:: len(rows) // _CARPET_ROWS + 1]
     before = samples.series[rows[shown]]
-    series = clean(samples.series, rows=rows, overwrite=True)
+    scores, basis = denoise_to_scores(samples.series, *how, rows, n_dummy)
     qc = {
         "keep": keep,
         "fd": np.full(len(keep), np.nan) if run.confounds.fd is None else run.confounds.fd,
         "before": _carpet(before, keep),
-        "after": _carpet(series[shown], np.ones(keep.sum(), bool)),
+        "after": _carpet(scores[shown] @ basis, np.ones(keep.sum(), bool)),
         "labels": labels[rows[shown]],
     }
-    if not (left := lengths(series) > 0).all():
-        rows, series = rows[left], series[left]
+    if not (left := lengths(scores) > 0).all():
+        rows, scores = rows[left], scores[left]
     _require_nodes(rows, [run.bold.path])
     facts = run_facts(run, n_dummy, keep, regressors, options)
     facts["LagCorrection"] = samples.lag_correction
     each = [samples.mean], [run.bold.path], [facts], [qc]
-    return Signals(
-        nodes[rows], series, nodes[samples.has_signal], nodes[samples.in_lesion], inside, *each
-    )
+    covered, lesion_nodes = nodes[samples.has_signal], nodes[samples.in_lesion]
+    return Signals(nodes[rows], scores, basis, covered, lesion_nodes, inside, *each)
 
 
 def join_runs(runs: list[Signals]) -> Signals:
@@ -191,16 +201,18 @@ def join_runs(runs: list[Signals]) -> Signals:
     )
     _require_nodes(nodes, each["paths"])
     trs = [facts["RepetitionTime"] for facts in each["facts"]]
-    ends = np.cumsum([run.series.shape[1] for run in runs])
-    series, lesion_series = np.empty((len(nodes), ends[-1]), np.float32), []
-    for run, tr, part in zip(runs, trs, np.split(series, ends[:-1], axis=1), strict=True):
+    ends = np.cumsum([run.scores.shape[1] for run in runs])
+    scores, lesion_series = np.empty((len(nodes), ends[-1]), np.float32), []
+    for run, tr, part in zip(runs, trs, np.split(scores, ends[:-1], axis=1), strict=True):
         rows, weight = np.searchsorted(run.nodes, nodes), (tr / max(trs)) ** 0.5
         for block in blocks(*part.shape):
-            part[block] = run.series[rows[block]] * weight
+            part[block] = run.scores[rows[block]] * weight
         lesion_series.append(
             run.lesion_series[:, np.searchsorted(run.lesion_nodes, inside)] * weight
         )
-    return Signals(nodes, series, covered, inside, np.concatenate(lesion_series, axis=2), **each)
+    basis = block_diag(*(run.basis for run in runs))
+    in_lesion = np.concatenate(lesion_series, axis=2)
+    return Signals(nodes, scores, basis, covered, inside, in_lesion, **each)
 
 
 def _require_nodes(nodes: np.ndarray, paths: list[Path]) -> None:

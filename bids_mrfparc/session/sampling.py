@@ -6,10 +6,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
 from bids_mrfparc.methods.cells import CellSeries, average_cells, summing
+from bids_mrfparc.methods.gathering import note_change, store_columns, weighted_sums
 from bids_mrfparc.methods.smoothing import Smoother, smooth_along
 from bids_mrfparc.spaces.atlas import open_atlas, read_labels
 from bids_mrfparc.spaces.domain import Domain, Map
@@ -78,15 +80,19 @@ def sample_run(
         return volume[box].T
 
     shape = crop(usable).shape
-    place = np.full(own.shape, -1)  # Each voxel's place in the cropped volume.
+    place = np.full(own.shape, -1, np.int32)  # Each voxel's place in the cropped volume.
     crop(place)[...] = np.arange(np.prod(shape)).reshape(shape)
-    corners, weights, centre = _interpolation(own, grid, nodes, place)
-    inner_corners, inner_weights = corners[:, inside], weights[:, inside]
+    at_nodes, centre = _interpolation(own, grid, nodes, place)
+    at_inner = at_nodes[inside]
     noise = [_thinned(np.flatnonzero(usable & (masks.tissue == kind))) for kind in (WHITE, CSF)]
     noise_voxels = place.flat[np.concatenate(noise)]
     in_brain = np.flatnonzero(masks.brain & ((masks.tissue > 0) | masks.lesion))
     brain_coords, brain_voxels = own.coordinates(in_brain), place.flat[in_brain]
     keys, to_cells = summing(brain_coords, masks.lesion.flat[in_brain])
+    cell_sums = csr_array(
+        (to_cells.data, brain_voxels[to_cells.indices], to_cells.indptr),
+        (len(keys), place.max() + 1),
+    )
     sums = np.zeros((image.n_volumes, len(keys)), np.float32)
     gate = np.ascontiguousarray(crop(usable), np.float32)
     brain = (gate * (crop(masks.tissue) > 0)).ravel()
@@ -98,7 +104,7 @@ def sample_run(
     noise_series = np.zeros((len(noise_voxels), image.n_volumes), np.float32)
     global_signal = np.zeros(image.n_volumes)
     batch = np.zeros((_BATCH, len(nodes)), np.float32)
-    varies, broken = np.zeros(shape, bool), np.zeros(shape, bool)
+    varies, broken = np.zeros((2, gate.size), bool)
     total = np.zeros(image.shape, order="F")
     change, first = np.empty(shape, np.float32), None
     with np.errstate(all="ignore"):
@@ -108,29 +114,26 @@ def sample_run(
                 first = current.astype(np.float32, order="C")
             if first is not None:
                 np.subtract(current, first, out=change, dtype=np.float32, casting="unsafe")
-                if not (finite := np.isfinite(change)).all():
-                    change[~finite] = 0
-                    broken |= ~finite & keep[t]
+                note_change(change.ravel(), bool(keep[t]), varies, broken)
                 if keep[t]:
-                    varies |= change != 0
                     total += volume
-                inner[t] = (change.ravel()[inner_corners] * inner_weights).sum(axis=0)
-                sums[t] = to_cells @ change.ravel()[brain_voxels]
+                _apply(at_inner, change, inner[t])
+                _apply(cell_sums, change, sums[t])
                 change *= gate
                 noise_series[:, t] = change.ravel()[noise_voxels]
                 global_signal[t] = change.ravel() @ brain
                 smoothed = smooth(change)
-                batch[t % _BATCH] = (smoothed.ravel()[corners] * weights).sum(axis=0)
+                _apply(at_nodes, smoothed, batch[t % _BATCH])
                 blurred = blur(change) if fwhm < BLUR_MM and leak.size else smoothed
-                leak[t] = (blurred.ravel()[inner_corners] * inner_weights).sum(axis=0)
+                _apply(at_inner, blurred, leak[t])
             # Writing one column at a time is slow.
             if (t + 1) % _BATCH == 0 or t + 1 == image.n_volumes:
-                series[:, t - t % _BATCH : t + 1] = batch[: t % _BATCH + 1].T
+                store_columns(series, t - t % _BATCH, batch[: t % _BATCH + 1])
         mean = np.nan_to_num(
             (own.orient(total) / keep.sum()).astype(np.float32), posinf=0, neginf=0
         )
 
-    good = (varies & ~broken & crop(masks.brain)).ravel()
+    good = varies & ~broken & crop(masks.brain).ravel()
     noise_series = noise_series if good[noise_voxels].all() else noise_series[good[noise_voxels]]
     white, csf = np.split(noise_series, [good[place.flat[noise[0]]].sum()])
     has_signal = good[centre] & (centre >= 0)
@@ -227,19 +230,28 @@ def _thinned(voxels: np.ndarray) -> np.ndarray:
     return voxels[:: len(voxels) // _NOISE_VOXELS + 1]
 
 
+def _apply(matrix: csr_array, volume: np.ndarray, out: np.ndarray) -> None:
+    weighted_sums(volume.ravel(), matrix.indptr, matrix.indices, matrix.data, out)
+
+
 def _interpolation(
     own: Grid, grid: Grid, nodes: np.ndarray, place: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (corners, nodes) places and weights that give each node's value, and the nearest."""
+) -> tuple[csr_array, np.ndarray]:
+    """The (nodes, places) weights that give each node's value, and its nearest place or -1."""
     if own.matches(grid):
         centre = place.flat[nodes]
-        return centre[None], (centre >= 0).astype(np.float32)[None], centre
-    points = grid.coordinates(nodes)
-    position = own.position(points)
-    lookup = np.append(place, -1)
-    corners, weights = [], []
-    for step in product((0, 1), repeat=3):
-        voxel = np.floor(position) + step
-        corners.append(lookup[own.nearest(voxel @ own.affine[:3, :3].T + own.affine[:3, 3])])
-        weights.append((1 - np.abs(position - voxel)).prod(axis=1) * (corners[-1] >= 0))
-    return np.array(corners), np.array(weights, np.float32), lookup[own.nearest(points)]
+        corners, weights = [centre], [np.ones(len(nodes))]
+    else:
+        points = grid.coordinates(nodes)
+        position = own.position(points)
+        lookup = np.append(place, -1)
+        centre, corners, weights = lookup[own.nearest(points)], [], []
+        for step in product((0, 1), repeat=3):
+            voxel = np.floor(position) + step
+            corners.append(lookup[own.nearest(voxel @ own.affine[:3, :3].T + own.affine[:3, 3])])
+            weights.append((1 - np.abs(position - voxel)).prod(axis=1))
+    places = np.transpose(corners)
+    found = places >= 0
+    starts = np.append(0, np.cumsum(found.sum(axis=1)))
+    entries = np.transpose(weights)[found].astype(np.float32), places[found], starts
+    return csr_array(entries, shape=(len(nodes), place.max() + 1)), centre

@@ -68,7 +68,7 @@ def map_rest(
         log.warning("Language was not mapped from rest, because %s", one_line(error))
         return None
     source = rest_source(joined, pool_quality(qualities), priors, distance, domain, seed)
-    probability = language_network(cortex.signals(joined), cortex.displacement, priors, domain)
+    probability = language_network(cortex.signals, cortex.displacement, priors, domain)
     return FromRest(probability, source, joined.facts, joined.means)
 
 
@@ -86,7 +86,7 @@ def language_network(
     coords = domain.coordinates(nodes).round(2)
     if displacement:
         displacement = _of_prior(displacement.of(rows), start, coords, priors, domain)
-    series = signals.series if len(rows) == len(signals.nodes) else signals.series[rows]
+    series = signals.scores if len(rows) == len(signals.nodes) else signals.scores[rows]
     fit = softmrf(Problem(series, start, N_NETWORKS, graph, coords, displacement), _RETENTION)
     assert fit.probabilities is not None
     return domain.scatter(nodes, fit.probabilities[:, [LANGUAGE - 1]].toarray().ravel())
@@ -127,8 +127,9 @@ def rest_source(
 
     others = (priors.cortex & ~priors.areas).flat[joined.nodes]
     x = domain.coordinates(joined.nodes)[:, 0]
-    background = np.array([others & (x < 0), others & (x > 0)], np.float32) @ joined.series
+    sides = np.array([others & (x < 0), others & (x > 0)], np.float32)
+    background = sides @ joined.scores @ joined.basis
     seconds = sum(facts["Seconds"] for facts in joined.facts)
-    evidence = connectivity(joined.series[rows[compared]], pairs.of("frontal"), background, seconds)
+    evidence = connectivity(joined.series(rows[compared]), pairs.of("frontal"), background, seconds)
     estimates = estimate_regions(evidence, pairs, quality.noise[compared], seed)
     return Source(REST, estimates, has_signal, compared)

@@ -14,10 +14,10 @@ from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.wording import one_line
 
 from .change_pairs import Pair
-from .change_store import Visit, read_visit
+from .change_visit import Visit, read_visit
 from .methods.change import Change, Fate, find_change
 from .methods.patterns import cells_at
-from .tables import main_method
+from .stored import main_method
 
 VOLUMES = {fate: f"{fate.name.lower()}_ml" for fate in Fate}
 NOT_ASSESSED = [VOLUMES[fate] for fate in (Fate.NO_SIGNAL, Fate.UNCOUPLED, Fate.UNCLEAR)]

@@ -8,7 +8,6 @@ import numpy as np
 from bids_mrfparc.methods.activation import MIN_SEED_ML, seed_threshold
 from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.session.cortex import Cortex
-from bids_mrfparc.session.denoise import Signals
 from bids_mrfparc.session.tasks import Activations, combine_runs
 from bids_mrfparc.spaces.atlas import Atlas
 from bids_mrfparc.spaces.domain import Domain
@@ -20,7 +19,6 @@ _NOT_INDEPENDENT = "Not independent: this task's runs also stood in for rest."
 
 
 def measure_concordance(
-    joined: Signals,
     cortex: Cortex,
     maps: list[NetworkMap],
     activations: list[Activations],
@@ -29,7 +27,7 @@ def measure_concordance(
     rest_runs: list[str],
 ) -> dict[str, list[dict[str, Any]]]:
     """For each method, one row a condition. Every method gets the same seed."""
-    joined, by_condition = cortex.signals(joined), defaultdict(list)
+    joined, by_condition = cortex.signals, defaultdict(list)
     for activation in (a for run in activations for a in run.conditions):
         by_condition[activation.condition.name].append(activation)
     # A tight mask falls apart unless corners count as touching.
@@ -69,7 +67,7 @@ def measure_concordance(
                 )
         for result in maps:
             score = (
-                {"note": reason} if reason else _score(joined.series[seed], result, atlas, networks)
+                {"note": reason} if reason else _score(joined.series(seed), result, atlas, networks)
             )
             score["note"] = " ".join(
                 filter(None, [score.get("note"), "" if independent else _NOT_INDEPENDENT])

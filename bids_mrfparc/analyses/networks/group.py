@@ -12,7 +12,7 @@ from bids_mrfparc.methods.statistics import outliers
 from .change_group import change_table
 from .methods.model import METHODS
 from .outputs import CONCORDANCE, MEASURES
-from .tables import main_method
+from .stored import main_method
 
 _COMPARED = ("cohesion", "retention", "fragmentation", "split_half_dice", "heldout_homogeneity")
 # For each screened measure, the least distance from the cohort's median that matters in practice.

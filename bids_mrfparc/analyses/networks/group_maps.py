@@ -16,7 +16,7 @@ from bids_mrfparc.group.cohort import StoredResult
 from bids_mrfparc.spaces.domain import Domain, domain_of, voxels_of
 
 from .methods.model import METHODS
-from .tables import lesion_mask, main_method
+from .stored import lesion_mask, main_method
 
 
 def write_maps(

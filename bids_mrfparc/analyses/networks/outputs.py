@@ -18,7 +18,7 @@ from bids_mrfparc.spaces.domain import Domain
 from bids_mrfparc.spaces.grid import Grid
 
 from .methods.measures import correlation_matrix
-from .tables import lesion_mask
+from .stored import lesion_mask
 
 MEASURES = {
     "n_voxels": "Number of voxels, or vertices, with this label.",

@@ -32,8 +32,9 @@ from bids_mrfparc.spaces.mesh import SUPPORT, bundled_surfaces
 from bids_mrfparc.wording import counted
 
 from . import charts
+from .stored import lesion_mask, main_method
 from .summary import inside_lesion
-from .tables import lesion_mask, main_method, method_tables, reliability_by_method
+from .tables import method_tables, reliability_by_method
 
 _MAX_LEADING = 12
 _OFF_SURFACE_MM = 5

@@ -1,6 +1,7 @@
 """The steps that parcellate the joined runs, and gather the result."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from bids_mrfparc.spaces.domain import Domain, as_map, as_volume
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.wording import listed
 
-from .change_store import pattern_arrays
 from .methods import measures, proximity
 from .methods.inlesion import resemblance
 from .methods.model import Model
@@ -34,7 +34,6 @@ POOR_COVERAGE = 0.8
 
 
 def map_networks(
-    joined: Signals,
     cortex: Cortex,
     labels: np.ndarray,
     lesion: np.ndarray,
@@ -46,9 +45,9 @@ def map_networks(
     reliability: bool,
 ) -> NetworkMap:
     """`labels` is the atlas, in its numbering `ids`. `distance` is each node's to the lesion."""
-    joined = cortex.signals(joined)
-    n, series, distance = len(ids), joined.series, distance.flat[joined.nodes]
-    problem = cortex.problem(joined, ids, domain, model.neighbors)
+    joined = cortex.signals
+    n, distance = len(ids), distance.flat[joined.nodes]
+    problem = cortex.problem(ids, domain, model.neighbors)
     start, graph, coords = problem.atlas, problem.graph, problem.coords
     assert coords is not None
     fit = parcellate(problem, method, model)
@@ -57,7 +56,7 @@ def map_networks(
             "%s did not converge in %d iterations. Its last map was kept.", method, fit.n_iterations
         )
 
-    references = reference_signals(series, fit.labels, n)
+    references = reference_signals(joined.scores, fit.labels, n)
     counts, sizes = np.bincount(fit.labels, minlength=n), domain.sizes(joined.nodes)
     atlas_nodes = np.flatnonzero(labels)
     in_atlas = np.searchsorted(ids, labels.flat[atlas_nodes])
@@ -70,7 +69,7 @@ def map_networks(
     table = {
         "n_voxels": counts,
         "volume_ml": np.bincount(fit.labels, sizes, n),
-        "cohesion": measures.cohesion(series, fit.labels, references),
+        "cohesion": measures.cohesion(joined.scores, fit.labels, references),
         "retention": np.where(counts > 0, measures.retention(start, fit.labels, n), np.nan),
         "fragmentation": measures.fragmentation(fit.labels, graph, n),
         "coverage": mean_by_label(np.isin(atlas_nodes, joined.covered), in_atlas, n),
@@ -88,7 +87,9 @@ def map_networks(
             fit.probabilities[np.arange(len(start)), fit.labels], fit.labels, n
         )
     if reliability:
-        table["split_half_dice"], table["heldout_homogeneity"] = split_half(problem, method, model)
+        in_time = replace(problem, series=joined.series(slice(None)))
+        table["split_half_dice"], table["heldout_homogeneity"] = split_half(in_time, method, model)
+    references = references @ joined.basis
     return NetworkMap(
         method, fit.labels, references, table, fit.n_iterations, fit.converged, fit.probabilities
     )
@@ -101,21 +102,20 @@ def gather_result(
     cortex: Cortex,
     lesion: np.ndarray,
     lesion_voxels: np.ndarray,
-    joined: Signals,
+    pattern: dict[str, np.ndarray],
     maps: list[NetworkMap],
     concordance: dict[str, list[dict[str, Any]]],
     options: Denoising,
     notes: list[Note],
 ) -> NetworksResult:
-    joined, labels = cortex.signals(joined), cortex.labels
+    joined, labels = cortex.signals, cortex.labels
     # The plan has checked this, but the image can add dummy volumes that it did not know of.
     seconds, dof = (
         sum(facts[key] for facts in joined.facts) for key in ("Seconds", "DegreesOfFreedom")
     )
     require_enough(seconds, dof, joined.paths, options)
     _warn(atlas, maps)
-    qc = _quality_arrays(job, labels, lesion_voxels, joined)
-    qc |= pattern_arrays(joined.series, job.domain.coordinates(joined.nodes))
+    qc = _quality_arrays(job, labels, lesion_voxels, joined) | pattern
     inlesion = None
     if job.anatomy.lesion:
         found = _inside_lesion(joined, maps[-1].references, dof)
@@ -183,7 +183,8 @@ def _inside_lesion(joined: Signals, references: np.ndarray, dof: int) -> np.ndar
     regressed = sum(
         len(facts["Regressors"]) + len(facts["TaskRegressors"]) for facts in joined.facts
     )
-    independent = effective_length(joined.series, own) - regressed if len(own) else 0
+    sample = joined.series(slice(None, None, len(joined.nodes) // 1000 + 1))
+    independent = effective_length(sample, own) - regressed if len(own) else 0
     return resemblance(own, excess, references, min(dof, independent))
 
 

@@ -22,7 +22,7 @@ from bids_mrfparc.derivatives.tables import read_frame
 from bids_mrfparc.methods.fit import MAX_DENSE_NETWORKS
 from bids_mrfparc.spaces.grid import Volume
 
-from .tables import main_method
+from .stored import main_method
 
 _UPPER_STRIP, _LOWER_STRIP = re.compile("SomMotA"), re.compile("SomMotB")
 _VISUAL = re.compile(r"(?<![a-z])vis(ual)?(cent|peri|[a-c])?(?![a-z])", re.IGNORECASE)

@@ -1,6 +1,5 @@
 """Reads stored networks back, for the group level and the reports."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -22,16 +21,6 @@ _NEEDED = {
     ),
     "concordance": ("condition", "concordance"),
 }
-
-
-def main_method(record: Record) -> str:
-    """The method that pages lead with: the last that ran, in the order from baseline to best."""
-    return list(record["Methods"])[-1]
-
-
-def lesion_mask(record: Record) -> Path:
-    """The stem of the lesion as this result used it."""
-    return record.file("mask", record.content.get("LesionMaskNamesAtlas", False), label="L")
 
 
 def method_tables(record: Record, suffix: str) -> pd.DataFrame:

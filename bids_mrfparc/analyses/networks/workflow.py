@@ -7,6 +7,7 @@ from bids_mrfparc.engine.graph import BASE_GB, Step
 from bids_mrfparc.session.provenance import bold_provenance
 from bids_mrfparc.session.wiring import Wiring
 
+from .change_store import pattern_arrays
 from .concordance import measure_concordance
 from .options import NetworksOptions
 from .plan import NetworksJob
@@ -17,11 +18,11 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
     settings, atlas, bold = wiring.settings, wiring.atlas, wiring.bold(job.session, job.domain)
     options: NetworksOptions = settings.options["networks"]
     series_gb = sum(map(bold.series_gb, job.runs))
-    joined, cortex = bold.denoised(job.runs), bold.cortex(job.runs)
+    cortex = bold.cortex(job.runs)
 
     def add(step: str, function: Callable[..., Any], copies: int = 2, **arguments: Any) -> Step:
         name, mem_gb = f"{step}_{job.names.label}", BASE_GB + copies * series_gb
-        return wiring.graph.add(name, function, mem_gb, joined=joined, cortex=cortex, **arguments)
+        return wiring.graph.add(name, function, mem_gb, cortex=cortex, **arguments)
 
     maps = [
         add(
@@ -61,6 +62,7 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
         job=job,
         atlas=atlas,
         provenance=provenance,
+        pattern=add("pattern", pattern_arrays, domain=job.domain),
         maps=maps,
         concordance=concordance or {},
         options=settings.denoising,

@@ -14,7 +14,7 @@ from bids_mrfparc.analyses.networks import Networks
 from bids_mrfparc.analyses.networks.change import VOLUMES, changed_share, compare_visits
 from bids_mrfparc.analyses.networks.change_pairs import Pair, visit_pairs
 from bids_mrfparc.analyses.networks.change_report import change_sections, group_change_sections
-from bids_mrfparc.analyses.networks.change_store import read_visit
+from bids_mrfparc.analyses.networks.change_visit import read_visit
 from bids_mrfparc.analyses.networks.methods.change import Fate, Nodes, find_change
 from bids_mrfparc.analyses.networks.methods.patterns import measure_pattern
 from bids_mrfparc.analyses.networks.steps import add_uncoupled

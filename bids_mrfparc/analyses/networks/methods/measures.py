@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from bids_mrfparc.methods.signals import blocks, mean_by_label, sum_by_label, unit
+from bids_mrfparc.methods.compiled import kernel
+from bids_mrfparc.methods.signals import mean_by_label, unit
 
 
 def cohesion(series: np.ndarray, labels: np.ndarray, references: np.ndarray) -> np.ndarray:
@@ -44,10 +45,22 @@ def correlation_matrix(references: np.ndarray) -> np.ndarray:
     return matrix
 
 
+@kernel
 def _unit_sums(
     series: np.ndarray, labels: np.ndarray, n_networks: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    sums = np.zeros((n_networks, series.shape[1]))
-    for rows in blocks(*series.shape):
-        sums += sum_by_label(unit(series[rows]), labels[rows], n_networks)
-    return sums, np.bincount(labels, minlength=n_networks)
+    """Each network's sum of its series, centred and at length 1, and its number of nodes."""
+    n_times = series.shape[1]
+    sums, sizes = np.zeros((n_networks, n_times)), np.zeros(n_networks, np.int64)
+    for v in range(len(series)):
+        row, total, mean, square = series[v], sums[labels[v]], 0.0, 0.0
+        for t in range(n_times):
+            mean += row[t]
+        mean /= n_times
+        for t in range(n_times):
+            square += (row[t] - mean) ** 2
+        scale = 1 / np.sqrt(square) if square > 0 else 0.0
+        for t in range(n_times):
+            total[t] += scale * (row[t] - mean)
+        sizes[labels[v]] += 1
+    return sums, sizes

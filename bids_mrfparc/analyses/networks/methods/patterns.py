@@ -56,13 +56,17 @@ def cells_at(coords: np.ndarray) -> np.ndarray:
     return _indices(coords) @ _PLACES
 
 
-def measure_pattern(series: np.ndarray, coords: np.ndarray) -> Pattern:
-    """Of centred (nodes, time) series at (nodes, 3) mm."""
+def measure_pattern(
+    series: np.ndarray, coords: np.ndarray, basis: np.ndarray | None = None
+) -> Pattern:
+    """Of centred (nodes, time) series at (nodes, 3) mm, or of their scores on `basis`."""
     cells, member, cell = np.unique(cells_at(coords), return_index=True, return_inverse=True)
     weights = 1 / (np.bincount(cell)[cell] * np.maximum(lengths(series), 1e-20))
     means = csr_array((weights.astype(np.float32), (cell, np.arange(len(cell))))) @ series
     # What a cell shares with its surround would match just as well a few steps away.
     detail = normalised(means - _surround(CELL_MM * _indices(coords[member])) @ means)
+    if basis is not None:
+        detail = detail @ basis
     detail = detail @ _time_basis(detail)
     # Slow signals reach across the middle, so it is in neither half.
     half = max(detail.shape[1] // 2 - 1, 1)
