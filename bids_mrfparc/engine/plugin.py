@@ -3,6 +3,8 @@
 MultiProc's own pool waits for ever on a worker that the system has killed.
 """
 
+import ctypes
+import gc
 import multiprocessing
 import os
 import signal
@@ -17,6 +19,7 @@ from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
 
 # Forked workers share the parent's imports. Only Linux forks safely.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+_LIBC = ctypes.CDLL(None)
 
 
 def _serve(connection: Connection, inherited: list[Connection]) -> None:
@@ -35,8 +38,16 @@ def _serve(connection: Connection, inherited: list[Connection]) -> None:
             ) as error:  # Nipype could not even store the failure, as on a full disk.
                 failure = [f"{error.__context__ or error}\n"]
             connection.send({"result": None, "traceback": failure, "taskid": taskid})
+            _give_back_memory()
         except (EOFError, ConnectionError):
             return
+
+
+def _give_back_memory() -> None:
+    """glibc keeps what a step has freed, which would add up over the workers."""
+    gc.collect()
+    if hasattr(_LIBC, "malloc_trim"):
+        _LIBC.malloc_trim(0)
 
 
 def _die_with_parent() -> None:

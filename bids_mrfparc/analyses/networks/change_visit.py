@@ -6,8 +6,10 @@ import numpy as np
 
 from bids_mrfparc.derivatives.maps import read_map
 from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.derivatives.tables import read_frame
 from bids_mrfparc.spaces.domain import Domain, Map
 
+from .change_store import read_arrays
 from .methods.change import Nodes
 from .methods.patterns import Pattern
 from .stored import lesion_mask, main_method

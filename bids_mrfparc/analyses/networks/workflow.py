@@ -24,8 +24,9 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
         name, mem_gb = f"{step}_{job.names.label}", BASE_GB + copies * series_gb
         return wiring.graph.add(name, function, mem_gb, cortex=cortex, **arguments)
 
-    maps = [
-        add(
+    # The best method takes longest, so it starts first.
+    steps = {
+        method: add(
             method,
             map_networks,
             _copies_of_series(method, options),
@@ -38,8 +39,9 @@ def wire_networks(job: NetworksJob, wiring: Wiring) -> Step:
             model=options.model,
             reliability=options.reliability,
         )
-        for method in options.methods
-    ]
+        for method in reversed(options.methods)
+    }
+    maps = [steps[method] for method in options.methods]
     concordance = None
     if activations := [bold.glm(run, conditions) for run, conditions in job.session.mapped]:
         concordance = add(
