@@ -14,7 +14,6 @@ from bids_mrfparc.flags import folder, number, path
 from bids_mrfparc.notes import collect_notes
 from bids_mrfparc.settings import Settings
 
-from .arguments import choose_participants
 from .environment import prepared
 from .progress import Display
 
@@ -79,11 +78,16 @@ def main(argv: Sequence[str] | None = None, analyses: Sequence[Analysis] = ANALY
     """Run the command, and return its exit code."""
     parser = build_parser()
     args = parser.parse_args(argv)
-    with prepared(omp_nthreads=1), Display(verbose=0) as display:
+    with Display(verbose=0) as display:
         try:
-            return _run(args, analyses, display)
+            with prepared(omp_nthreads=1):
+                return _run(args, analyses, display)
         except InputError as error:
             usage = str(error)
+        except OSError as error:  # Its file's path may name the patient.
+            text = f"a file could not be written or read: {error.strerror}."
+            display.say(f"{text}\nCheck the free space and the permissions.", logging.ERROR)
+            return 1
         except KeyboardInterrupt:
             return 130
     parser.error(usage)
@@ -114,25 +118,18 @@ def _run(args: argparse.Namespace, analyses: Sequence[Analysis], display: Displa
     except InputError as error:
         display.say(f"{who}: {error}", logging.ERROR)
         return 1
-    except OSError as error:  # Its file's path may name the patient.
-        text = f"a file could not be written or read: {error.strerror}."
-        display.say(f"{who}: {text}\nCheck the free space and the permissions.", logging.ERROR)
-        return 1
     display.notes(who, notes)
     display.say(f"{who}: segmentation.dcm and outlines/ are in {written}")
     return 0
 
 
 def _participant(args: argparse.Namespace) -> str:
-    from bids_mrfparc.derivatives.folder import read_description
+    from .finished import stored_participants
 
-    if not read_description(args.output_dir):
-        raise InputError(f"{args.output_dir} holds no results. Run the participant level first.")
-    known = sorted(entry.name.removeprefix("sub-") for entry in args.output_dir.glob("sub-*/"))
     asked = (args.participant_label.removeprefix("sub-"),) if args.participant_label else ()
-    chosen = choose_participants(asked, known, args.output_dir)
+    chosen = stored_participants(args.output_dir, asked)
     if len(chosen) > 1:
-        raise InputError(f"--participant-label is needed. Choose from: {', '.join(known)}.")
+        raise InputError(f"--participant-label is needed. Choose from: {', '.join(chosen)}.")
     return chosen[0]
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset, find_datasets, list_participants
@@ -28,7 +29,8 @@ def run_group(settings: Settings, analyses: Sequence[Analysis], display: Display
 
     from .running import run_graphs
 
-    cohort = load_cohort(settings, _participants(settings), analyses)
+    asked = settings.selection.participants
+    cohort = load_cohort(settings, stored_participants(settings.output_dir, asked), analyses)
     for warning in cohort.warnings:
         display.say(warning, logging.WARNING)
     _tell_absent(settings, display)
@@ -55,7 +57,7 @@ def run_reports(settings: Settings, analyses: Sequence[Analysis], display: Displ
     from bids_mrfparc.reports.participant import participant_report
 
     failed = False
-    for label in _participants(settings):
+    for label in stored_participants(settings.output_dir, settings.selection.participants):
         try:
             running = settings.running
             done = (
@@ -85,10 +87,8 @@ def _tell_absent(settings: Settings, display: Display) -> None:
         )
 
 
-def _participants(settings: Settings) -> list[str]:
-    if not read_description(settings.output_dir):
-        raise InputError(
-            f"{settings.output_dir} holds no results. Run the participant level first."
-        )
-    known = list_participants([Dataset("", settings.output_dir)])
-    return choose_participants(settings.selection.participants, known, settings.output_dir)
+def stored_participants(output_dir: Path, asked: tuple[str, ...]) -> list[str]:
+    """The labels `asked`, or else all in the output folder. Raises InputError for wrong usage."""
+    if not read_description(output_dir):
+        raise InputError(f"{output_dir} holds no results. Run the participant level first.")
+    return choose_participants(asked, list_participants([Dataset("", output_dir)]), output_dir)

@@ -1,15 +1,19 @@
 """The stage before the analyses: preprocesses the raw runs that need it."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from textwrap import indent
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset
-from bids_mrfparc.derivatives.preproc import dataset_name, describe_preproc, preproc_folders
-from bids_mrfparc.locks import lock
+from bids_mrfparc.derivatives.preproc import (
+    dataset_name,
+    describe_preproc,
+    preproc_folders,
+    preprocessing_turn,
+)
 from bids_mrfparc.notes import Note
 from bids_mrfparc.preproc.plan import RawPlan
 from bids_mrfparc.preproc.planner import plan_raw
@@ -28,17 +32,33 @@ class Preprocessed:
     pending: list[str]  # in a dry run, those who would be preprocessed first
 
 
+@contextmanager
 def preprocess(
     datasets: list[Dataset],
     participants: list[str],
     settings: Settings,
     analyses: Sequence[Analysis],
     display: Display,
-) -> Preprocessed:
-    """Make what the participants' analyses need and no pipeline has made."""
+) -> Iterator[Preprocessed]:
+    """Make what the participants' analyses need and no pipeline has made.
+
+    No other job changes it before the block ends, so the results must be written within.
+    """
     ours = [root.resolve() for root in preproc_folders(settings.output_dir)]
     datasets = [dataset for dataset in datasets if dataset.root.resolve() not in ours]
-    plans = [plan_raw(datasets, label, settings, analyses) for label in participants]
+    plans = {label: plan_raw(datasets, label, settings, analyses) for label in participants}
+    with ExitStack() as turns:
+        for label in sorted(plans):  # In one order, so that no two jobs wait for each other.
+            if plans[label].products and not settings.running.dry_run:
+                turns.enter_context(preprocessing_turn(settings.output_dir, label))
+                # The job before us may have made the same products, or others in their place.
+                plans[label] = plan_raw(datasets, label, settings, analyses)
+        yield _carry_out(list(plans.values()), datasets, settings, display)
+
+
+def _carry_out(
+    plans: list[RawPlan], datasets: list[Dataset], settings: Settings, display: Display
+) -> Preprocessed:
     busy = [
         plan for plan in plans if not plan.fault and settings.preprocess != "never" and plan.to_make
     ]
@@ -70,16 +90,10 @@ def _run(plans: list[RawPlan], settings: Settings, display: Display) -> list[str
     # Slow to import, and most jobs never need it.
     from bids_mrfparc.preproc.workflow import preproc_graph
 
-    with ExitStack() as stack:
-        # Two jobs on one participant take turns, and the second finds the anatomy made.
-        products = [product for plan in plans for product in plan.products]
-        for folder in sorted({product.root / product.record.parent for product in products}):
-            folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(lock(folder / ".lock"))
-        graphs = [preproc_graph(plan, settings) for plan in plans if plan.to_make]
-        for graph in graphs:
-            display.say(f"{graph.label}: preprocessing, which takes some minutes")
-        outcomes = run_graphs(graphs, settings, display, ["preprocessed"] * len(graphs))
+    graphs = [preproc_graph(plan, settings) for plan in plans]
+    for graph in graphs:
+        display.say(f"{graph.label}: preprocessing, which takes some minutes")
+    outcomes = run_graphs(graphs, settings, display, ["preprocessed"] * len(graphs))
     return [o.graph.label.removeprefix("sub-") for o in outcomes if not o.finished]
 
 

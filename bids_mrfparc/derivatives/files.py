@@ -5,10 +5,9 @@ import io
 import json
 import math
 import os
-import shutil
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,7 +16,7 @@ import numpy as np
 from isal import igzip
 
 from bids_mrfparc.formats.text import read_text
-from bids_mrfparc.locks import lock
+from bids_mrfparc.scratch import writing
 
 Columns = Mapping[str, Sequence[Any] | np.ndarray]
 
@@ -32,32 +31,13 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".tmp-{uuid.uuid4().hex}")
     try:
-        with temporary.open("wb") as stream:
+        with writing(path), temporary.open("wb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def staging(output_dir: Path, name: str) -> Iterator[Path]:
-    """A hidden folder in which to prepare files that belong together.
-
-    Clears those of killed jobs.
-    """
-    for left in output_dir.glob(f".tmp-{name}_*/.lock"):
-        with suppress(OSError), lock(left, wait=False) as held:
-            if held:
-                shutil.rmtree(left.parent)
-    folder = output_dir / f".tmp-{name}_{uuid.uuid4().hex}"
-    folder.mkdir(parents=True)
-    try:
-        with lock(folder / ".lock"):
-            yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def write_text(path: Path, text: str) -> None:

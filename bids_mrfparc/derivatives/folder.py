@@ -8,12 +8,14 @@ from bids_mrfparc import __version__
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.sidecars import read_json
-from bids_mrfparc.locks import lock
 
 from .files import write_json, write_text
+from .staging import adding
 
 FORMAT_VERSION = 1
 PROGRAM = "bids-mrfparc"
+# The turns of the jobs that write at the top of a folder, and in logs/.
+TOP, LOGS = "top", "logs"
 
 # What BIDS has no name for yet. Each analysis adds its own.
 _IGNORED = (
@@ -68,19 +70,18 @@ def describe_folder(
     output_dir: Path, links: Mapping[str, Path], analyses: Sequence[Analysis]
 ) -> None:
     """Write the description, README and .bidsignore, keeping what others added."""
-    output_dir.mkdir(parents=True, exist_ok=True)
-    with lock(output_dir):
-        _describe(output_dir, links)
-        _ignore(output_dir / ".bidsignore", analyses)
+    with adding(output_dir, TOP) as stage:
+        _describe(output_dir, stage, links)
+        _ignore(output_dir, stage, analyses)
 
 
 def update_bidsignore(output_dir: Path, analyses: Sequence[Analysis]) -> None:
     """For reports on an older folder, whose list does not know all that they write."""
-    with lock(output_dir):
-        _ignore(output_dir / ".bidsignore", analyses)
+    with adding(output_dir, TOP) as stage:
+        _ignore(output_dir, stage, analyses)
 
 
-def _describe(output_dir: Path, links: Mapping[str, Path]) -> None:
+def _describe(output_dir: Path, stage: Path, links: Mapping[str, Path]) -> None:
     old = read_description(output_dir)
     description = {
         "Name": "Patient-specific functional networks",
@@ -93,13 +94,14 @@ def _describe(output_dir: Path, links: Mapping[str, Path]) -> None:
         | {name: root.as_uri() for name, root in links.items()},
     }
     if description != old:
-        write_json(output_dir / "dataset_description.json", description)
+        write_json(stage / "dataset_description.json", description)
     if not (output_dir / "README").exists():
-        write_text(output_dir / "README", _README)
+        write_text(stage / "README", _README)
 
 
-def _ignore(path: Path, analyses: Sequence[Analysis]) -> None:
+def _ignore(output_dir: Path, stage: Path, analyses: Sequence[Analysis]) -> None:
+    path = output_dir / ".bidsignore"
     wanted = [*_IGNORED, *(line for analysis in analyses for line in analysis.ignored)]
     lines = path.read_text().splitlines() if path.exists() else []
     if missing := [line for line in dict.fromkeys(wanted) if line not in lines]:
-        write_text(path, "\n".join([*lines, *missing]) + "\n")
+        write_text(stage / path.name, "\n".join([*lines, *missing]) + "\n")

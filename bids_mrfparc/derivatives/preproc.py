@@ -19,11 +19,14 @@ from bids_mrfparc import __version__
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.names import Entities, File, join_entities
 from bids_mrfparc.formats.sidecars import read_json
+from bids_mrfparc.locks import end_turns, turn
 from bids_mrfparc.spaces.grid import Grid
 
 from .bundle import Bundle
-from .files import staging, write_json, write_text
+from .files import write_json, write_text
+from .folder import TOP
 from .records import Record
+from .staging import adding, move_in, staged_files, staging
 
 NAME = "bids-mrfparc-preproc"
 
@@ -102,18 +105,30 @@ def check_folder(root: Path) -> None:
 
 def describe_preproc(root: Path, sources: Mapping[str, Path]) -> None:
     """Write the folder's description. `sources` has the root of each dataset, by its name."""
-    links = _read(root / "dataset_description.json").get("DatasetLinks", {})
+    links = {name: path.as_uri() for name, path in {**sources, dataset_name(root): root}.items()}
     description = {
         "Name": "Scans preprocessed by bids-mrfparc",
         "BIDSVersion": "1.11.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": NAME, "Version": __version__}],
-        "DatasetLinks": links
-        | {name: path.as_uri() for name, path in {**sources, dataset_name(root): root}.items()},
     }
-    write_json(root / "dataset_description.json", description)
-    write_text(root / "README", _README)
-    write_text(root / ".bidsignore", "\n".join(_IGNORED) + "\n")
+    with adding(root, TOP) as stage:
+        links = _read(root / "dataset_description.json").get("DatasetLinks", {}) | links
+        write_json(stage / "dataset_description.json", description | {"DatasetLinks": links})
+        write_text(stage / "README", _README)
+        write_text(stage / ".bidsignore", "\n".join(_IGNORED) + "\n")
+
+
+@contextmanager
+def preprocessing_turn(output_dir: Path, participant: str) -> Iterator[None]:
+    """One job at a time chooses a participant's folder, fills it, and makes results from it.
+
+    Only those results tell the next job that it may not replace these products.
+    """
+    with turn(output_dir, f"preproc-sub-{participant}"):
+        for root in preproc_folders(output_dir)[:-1]:
+            end_turns(root, f"sub-{participant}_")
+        yield
 
 
 @contextmanager
@@ -122,28 +137,16 @@ def producing(
 ) -> Iterator[Bundle]:
     """Stage a product's files, then move them into place. The caller may still add to `record`."""
     root = product.root
-    with staging(root, f"sub-{product.entities['sub']}") as stage:
+    with staging(root, product.name) as stage:
         yield Bundle(stage, metadata)
-        files = sorted(
-            (path.relative_to(stage) for path in stage.glob("sub-*/**/*.*") if path.is_file()),
-            key=_is_main,
-        )
+        files = [path.as_posix() for path in staged_files(stage)]
         content = {"Kind": product.kind, "Entities": product.entities, **metadata, **record}
-        content |= {
-            "Fingerprint": product.fingerprint,
-            "Files": [path.as_posix() for path in files],
-        }
+        content |= {"Fingerprint": product.fingerprint, "Files": files}
         write_json(stage / product.record, content)
-
-        old = [Path(name) for name in _read(root / product.record).get("Files", [])]
-        (root / product.record).unlink(missing_ok=True)
-        # Other programs know no records. For them, the main image goes first and comes back last.
-        for path in sorted({*old, *files}, key=_is_main, reverse=True):
-            if not path.is_absolute() and ".." not in path.parts:
-                (root / path).unlink(missing_ok=True)
-        for path in [*files, product.record]:
-            (root / path).parent.mkdir(parents=True, exist_ok=True)
-            (stage / path).replace(root / path)
+        old = _read(root / product.record).get("Files", [])
+        both = list(dict.fromkeys(old + files))
+        begun = {product.record: content | {"Fingerprint": None, "Files": both}}
+        move_in(stage, root, old=map(Path, both), begun=begun)
 
 
 def products_behind(results: Iterable[Record]) -> list[dict[str, Any]]:
@@ -179,10 +182,6 @@ def native_image(grid: Grid, data: np.ndarray) -> nib.Nifti1Image:
     image.set_sform(image.affine, "scanner")
     image.set_qform(image.affine, "scanner")
     return image
-
-
-def _is_main(path: Path) -> bool:
-    return "_desc-preproc_" in path.name and path.suffix == ".gz"
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -4,7 +4,8 @@ A record is written last. So a result counts only if its record says that it is 
 """
 
 import filecmp
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from bids_mrfparc.formats.names import Entities, join_entities
 from bids_mrfparc.formats.sidecars import read_json
 
 from .files import write_json
+from .pages import pages_of
+from .staging import move_in
 
 
 @dataclass(frozen=True)
@@ -123,8 +126,26 @@ def finished_records(
     return records
 
 
+@contextmanager
+def unchanged(records: Sequence[Record]) -> Iterator[None]:
+    """Refuses at the end if a job has replaced any of the results, which were being read.
+
+    That is then also the cause of any error in reading them.
+    """
+    try:
+        yield
+    finally:
+        for record in records:
+            if read_json(record.path) != record.content:
+                raise refusal(
+                    "another job replaced a result while it was being read.",
+                    "Run this command again when that job has finished.",
+                    record=record.path,
+                )
+
+
 def publish(staged: list[Record], output_dir: Path, analyses: Sequence[Analysis]) -> None:
-    """Move one participant's staged results into place, and remove those that they replace."""
+    """Move one participant's staging folder into place, and remove the results that it replaces."""
     stage, participant = staged[0].root, staged[0].participant
 
     def final(path: Path) -> Path:
@@ -140,39 +161,16 @@ def publish(staged: list[Record], output_dir: Path, analyses: Sequence[Analysis]
             and not filecmp.cmp(path, final(path), False)
         ):
             cause = "a file of another result would be overwritten."
-            fix = "If another job is running, run this one again. Else use another output folder."
-            raise refusal(cause, fix, file=final(path))
+            raise refusal(cause, "Use another output folder.", file=final(path))
 
-    # All writes come before the first rename, so that a full disk costs no earlier result.
+    begun = {}
     for record in staged:
         old_files = replaced[record.path]["Files"] if record.path in replaced else []
-        begun = record.content | {"Complete": False, "Files": old_files + record["Files"]}
-        write_json(record.path.with_suffix(".begun"), begun)
+        both = list(dict.fromkeys(old_files + record["Files"]))
+        begun[record.path.relative_to(stage)] = record.content | {"Complete": False, "Files": both}
         write_json(record.path, record.content | {"Complete": True})
-        final(record.path).parent.mkdir(parents=True, exist_ok=True)
-
-    for record in staged:
-        record.path.with_suffix(".begun").replace(final(record.path))
-    pages = [
-        *output_dir.glob(f"sub-{participant}.html"),
-        *summary_files(output_dir, participant),
-        *output_dir.glob(f"sub-{participant}/figures/*_figure.png"),
-    ]
-    for path in [*pages, *(_files(replaced.values()) - kept - set(map(final, _files(staged))))]:
-        path.unlink(missing_ok=True)
-    # The files at the top, such as an atlas's description, belong to all participants.
-    for path in [*stage.glob("*.json"), *_files(staged), *(record.path for record in staged)]:
-        path.replace(final(path))
-
-
-def summary_files(output_dir: Path, participant: str) -> list[Path]:
-    """The participant's one-page summaries that exist, of every session."""
-    return [
-        path
-        for stem in (f"sub-{participant}", f"sub-{participant}_ses-*")
-        for extension in ("html", "pdf")
-        for path in output_dir.glob(f"{stem}_summary.{extension}")
-    ]
+    old = [path.relative_to(output_dir) for path in _files(replaced.values()) - kept]
+    move_in(stage, output_dir, pages_of(output_dir, f"sub-{participant}"), old, begun)
 
 
 def _files(records: Iterable[Record]) -> set[Path]:

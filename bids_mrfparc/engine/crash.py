@@ -13,6 +13,8 @@ from pathlib import Path
 
 from bids_mrfparc import __version__
 from bids_mrfparc.derivatives.files import write_text
+from bids_mrfparc.derivatives.folder import LOGS
+from bids_mrfparc.derivatives.staging import adding
 
 from .graph import Call
 from .step import load_arguments
@@ -43,7 +45,8 @@ def write_crash_file(logs: Path, title: str, call: Call, folder: Path | None, ca
         cause,
     ]
     path = logs / f"crash-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:6]}.txt"
-    write_text(path, "\n".join(lines))
+    with adding(logs.parent, LOGS) as stage:
+        write_text(stage / logs.name / path.name, "\n".join(lines))
     return path
 
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-import shutil
 import subprocess
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from nipype.pipeline.plugins.slurm import SLURMPlugin
 
 from .plugin import TellsFailures
 from .step import RESULT
+from .work import forget_step
 
 # A step's estimate is for planning. SLURM kills a job at its limit, so that needs a margin.
 _MEMORY_MARGIN = 1.5
@@ -30,7 +30,7 @@ class SlurmPlugin(TellsFailures, SLURMPlugin):
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:
         # If the job were killed in the queue, Nipype would take an earlier run's result for its
         # own.
-        shutil.rmtree(node.output_dir(), ignore_errors=True)
+        forget_step(Path(node.output_dir()))
         Path(node.base_dir, node.fullname.partition(".")[0], "batch").mkdir(
             parents=True, exist_ok=True
         )

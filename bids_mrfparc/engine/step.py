@@ -4,12 +4,14 @@ import inspect
 import mmap
 import pickle
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.notes import Note, collect_notes
+from bids_mrfparc.scratch import NO_ROOM, writing
 
 from .graph import Call, Refused, Step
 
@@ -39,11 +41,15 @@ def run_step(call: Call, folder: Path) -> None:
                     value = call.function(**arguments)
                 except InputError as error:
                     status = Status(notes, str(error), traceback.format_exc())
-        with (folder / RESULT).open("wb") as stream:
+        if status.traceback:  # A later run tries this step again.
+            (folder / FAILURE).write_text(status.traceback, errors="backslashreplace")
+        with writing(folder / RESULT), (folder / RESULT).open("wb") as stream:
             pickle.dump(status, stream)
             _dump(value, stream)
     except Exception as error:
-        (folder / FAILURE).write_text(explain(error), errors="backslashreplace")
+        with suppress(OSError):
+            (folder / RESULT).unlink(missing_ok=True)  # On a full disk, this makes room.
+            (folder / FAILURE).write_text(explain(error), errors="backslashreplace")
         raise
 
 
@@ -85,6 +91,12 @@ def explain(error: Exception) -> str:
         return (
             "there was not enough memory.\n"
             "Ask for more, or lower --nprocs, and run the same command again."
+        )
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        return (
+            f"the disk or the quota is full: {error}.\n"
+            "Make room, and run the same command again. "
+            "Steps are kept in --work-dir, or else in the temporary folder, which TMPDIR names."
         )
     if isinstance(error, OSError) and error.errno:
         return (

@@ -7,9 +7,11 @@ from functools import partial
 from pathlib import Path
 
 from bids_mrfparc.derivatives.areas import read_areas
-from bids_mrfparc.derivatives.files import atomic, staging
-from bids_mrfparc.derivatives.records import Record
+from bids_mrfparc.derivatives.files import atomic
+from bids_mrfparc.derivatives.records import Record, unchanged
+from bids_mrfparc.derivatives.staging import staging
 from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.locks import confirm_turn
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.wording import one_line
 
@@ -36,7 +38,8 @@ def export_visit(
     records: Sequence[Record], dicom_dir: Path, export_dir: Path, options: ExportOptions
 ) -> Path:
     """Write a Segmentation and an outlined series into a new folder, and return that folder."""
-    mapping = read_areas(records)
+    with unchanged(records):
+        mapping = read_areas(records)
     if mapping.head.kind != "T1w":
         raise refusal(
             "the results have no maps on the patient's own T1w.",
@@ -61,7 +64,9 @@ def export_visit(
     source = records[0].names.source
     name = "_".join(f"{key}-{source[key]}" for key in ("sub", "ses") if key in source)
     folder = export_dir / f"{name}_series-{number}"
-    _write(folder, series, make_segments(mapping, options.networks, series, match.to_series))
+    with unchanged(records):
+        segments = make_segments(mapping, options.networks, series, match.to_series)
+    _write(folder, series, segments)
     return folder
 
 
@@ -112,6 +117,7 @@ def _write(folder: Path, series: Series, segments: list[Segment]) -> None:
         for image in outline_images(series, burned, legend):
             with atomic(stage / "new" / "outlines" / f"{image.InstanceNumber:04d}.dcm") as stream:
                 image.save_as(stream)
+        confirm_turn(stage)
         if folder.exists():  # Slices of two exports must never mix.
             folder.rename(stage / "old")
         (stage / "new").rename(folder)

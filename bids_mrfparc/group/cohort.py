@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bids_mrfparc.analysis import Analysis
-from bids_mrfparc.derivatives.records import Record, finished_records
+from bids_mrfparc.derivatives.records import Record, finished_records, unchanged
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.formats.names import join_entities
 from bids_mrfparc.settings import Selection, Settings
@@ -61,11 +61,14 @@ def load_cohort(
     cohort = Cohort([], {}, {}, [])
     for label in participants:
         try:
-            cohort.results += [
-                StoredResult(record, record.analysis.read_tables(record))
+            records = [
+                record
                 for record in finished_records(settings.output_dir, label, analyses)
                 if settings.wants(record.analysis.name) and _selected(record, settings.selection)
             ]
+            with unchanged(records):
+                results = [StoredResult(r, r.analysis.read_tables(r)) for r in records]
+            cohort.results += results
         except InputError as error:
             cohort.left_out[label] = str(error)
     for analysis in analyses:

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.bundle import Bundle, describe
-from bids_mrfparc.derivatives.files import staging, write_json
+from bids_mrfparc.derivatives.files import write_json
+from bids_mrfparc.derivatives.pages import GROUP, pages_of
+from bids_mrfparc.derivatives.records import unchanged
+from bids_mrfparc.derivatives.staging import move_in, staged_files, staging
 from bids_mrfparc.derivatives.tables import GROUP_RECORD
 from bids_mrfparc.engine.graph import Graph
 from bids_mrfparc.formats.sidecars import read_json
@@ -49,27 +53,26 @@ def write_group(
     records = [result.record for result in cohort.results]
     text = methods_text(records, with_tests=len(stats) > 0)
     sources = [record.uri(record.path) for record in records]
-    with staging(output_dir, "group") as stage:
+    with staging(output_dir, GROUP) as stage:
         bundle = Bundle(stage, {"Sources": sources, "Variants": cohort.variants})
         for name, table in tables.items():
             if len(table.rows.columns):
                 _write_table(bundle, name, table)
         maps = []
-        for analysis in analyses:
-            results, variants = cohort.of(analysis.name), cohort.variants[analysis.name]
-            maps += analysis.write_group_maps(stage, results, variants)
-        files = sorted(path.relative_to(stage).as_posix() for path in stage.glob("*/**/*.*"))
+        with unchanged(records):
+            for analysis in analyses:
+                results, variants = cohort.of(analysis.name), cohort.variants[analysis.name]
+                maps += analysis.write_group_maps(stage, results, variants)
         record = {
             "Variants": cohort.variants,
             "Maps": maps,
             "LeftOut": cohort.left_out,
             "Warnings": cohort.warnings,
             "MethodsText": text,
-            "Files": files,
+            "Files": [path.as_posix() for path in staged_files(stage)],
         }
-        write_json(stage / GROUP_RECORD, record)
-        _replace(stage, output_dir, files)
-    write_citation(output_dir, text)
+        _publish(stage, output_dir, record)
+    write_citation(output_dir, lambda: text)
 
 
 def write_report(output_dir: Path, analyses: Sequence[Analysis], after: None) -> None:
@@ -88,12 +91,10 @@ def _write_table(bundle: Bundle, name: str, table: GroupTable) -> None:
     )
 
 
-def _replace(stage: Path, output_dir: Path, files: list[str]) -> None:
-    record = output_dir / GROUP_RECORD
-    old = read_json(record).get("Files", []) if record.exists() else []
-    for name in {*old, "group.html"} - {*files}:
-        if (output_dir / name).resolve().is_relative_to(output_dir.resolve()):
-            (output_dir / name).unlink(missing_ok=True)
-    for name in [*files, GROUP_RECORD]:
-        (output_dir / name).parent.mkdir(parents=True, exist_ok=True)
-        (stage / name).replace(output_dir / name)
+def _publish(stage: Path, output_dir: Path, record: dict[str, Any]) -> None:
+    path = Path(GROUP_RECORD)
+    write_json(stage / path, record | {"Complete": True})
+    old = read_json(output_dir / path).get("Files", []) if (output_dir / path).exists() else []
+    both = list(dict.fromkeys(old + record["Files"]))
+    begun = {path: record | {"Complete": False, "Files": both}}
+    move_in(stage, output_dir, pages_of(output_dir, GROUP), map(Path, both), begun)

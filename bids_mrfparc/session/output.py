@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfparc.analysis import Analysis
-from bids_mrfparc.derivatives.files import staging, write_text
+from bids_mrfparc.derivatives.files import write_text
 from bids_mrfparc.derivatives.records import Record, publish, read_records
+from bids_mrfparc.derivatives.staging import staging
 from bids_mrfparc.engine.graph import Refused
 from bids_mrfparc.errors import InputError
-from bids_mrfparc.locks import lock
 from bids_mrfparc.notes import Note, warnings_in
 from bids_mrfparc.wording import one_line
 
@@ -39,15 +39,14 @@ def write_results(
     order = _publishers_first(analyses)
     made.sort(key=lambda entry: order.index(entry[0].name))
     replaced = {output_dir / job.names.record(analysis) for analysis, job, _ in made}
-    earlier = read_records(output_dir, plan.participant, analyses)
-    kept = [record for record in earlier if record.path not in replaced]
     missing = [
         f"Another result could not be made, because {one_line(reason)}"
         for reason in dict.fromkeys([*plan.refused.values(), *refusals])
     ]
 
-    now = datetime.now(UTC)
     with staging(output_dir, f"sub-{plan.participant}") as stage:
+        now, earlier = datetime.now(UTC), read_records(output_dir, plan.participant, analyses)
+        kept = [record for record in earlier if record.path not in replaced]
         staged: list[Record] = []
         for analysis, job, result in made:
             if any((products := _products(analysis, job, staged, kept)).values()):
@@ -56,18 +55,21 @@ def write_results(
             content["Warnings"] = [*content["Warnings"], *missing]
             content["Made"] = f"{now:%Y-%m-%dT%H:%M:%SZ}"
             staged.append(Record(stage, stage / path, content, analysis))
-        with lock(output_dir):  # Another job may be replacing the same participant's results.
-            publish(staged, output_dir, analyses)
-    for record in kept:
-        log.info("The result %s is from an earlier run, and was left as it was.", record.path.name)
+        for record in kept:
+            log.info(
+                "The result %s is from an earlier run, and was left as it was.", record.path.name
+            )
+        path = stage / f"sub-{plan.participant}" / "log" / f"{now:%Y%m%dT%H%M%SZ}.log"
+        write_text(path, _log_text(plan, notes, refusals))
+        publish(staged, output_dir, analyses)
 
+
+def _log_text(plan: Plan, notes: list[Note], refusals: list[str]) -> str:
     faults = [Note(logging.ERROR, text) for text in [*plan.faults, *refusals]]
-    lines = [
+    return "".join(
         f"{logging.getLevelName(note.level)}: {note.text}\n"
         for note in dict.fromkeys([*plan.notes, *notes, *faults])
-    ]
-    folder = output_dir / f"sub-{plan.participant}" / "log"
-    write_text(folder / f"{now:%Y%m%dT%H%M%SZ}.log", "".join(lines))
+    )
 
 
 def _made(

@@ -1,0 +1,36 @@
+"""The work folder, which keeps finished steps for a later run."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from bids_mrfparc.locks import turn
+
+from .step import FAILURE
+
+TOP = "mrfparc"
+
+
+@contextmanager
+def work_folder(given: Path | None, names: list[str]) -> Iterator[Path]:
+    """The folder for the graphs `names`: a temporary one, unless one is `given`."""
+    if given is None:
+        with TemporaryDirectory(prefix="work-", ignore_cleanup_errors=True) as temporary:
+            yield Path(temporary)
+        return
+    with ExitStack() as stack:
+        for name in sorted(names):  # In one order, so that no two jobs wait for each other.
+            stack.enter_context(turn(given / TOP, name))
+            # What refused a step may have passed, such as a file that could not be read.
+            for failure in list((given / TOP / name).glob(f"*/{FAILURE}")):
+                forget_step(failure.parent)
+        yield given
+
+
+def forget_step(folder: Path) -> None:
+    """Remove a stored step. Nipype's mark goes first, or half a step would pass for finished."""
+    for mark in folder.glob("_0x*.json"):
+        mark.unlink()
+    shutil.rmtree(folder, ignore_errors=True)
