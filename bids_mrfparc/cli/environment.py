@@ -9,7 +9,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+
+from bids_mrfparc.scratch import job_scratch
 
 # The container image has Matplotlib's list of fonts here.
 _FONT_CACHE = Path(sys.prefix, "share", "bids-mrfparc")
@@ -31,7 +32,8 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
     # As an exception, SIGTERM stops the workers and removes the temporary folders on its way out.
     handler = signal.signal(signal.SIGTERM, _exit)
     try:
-        with TemporaryDirectory(prefix="mrfparc-", ignore_cleanup_errors=True) as scratch:
+        with job_scratch() as folder:
+            scratch = str(folder)
             os.environ.update(dict.fromkeys(("NIPYPE_NO_ET", "NO_ET"), "1"))
             os.environ.update(dict.fromkeys(_THREADS, str(omp_nthreads)))
             os.environ.update(NIPYPE_CONFIG_DIR=scratch, MPL_IGNORE_SYSTEM_FONTS="1")

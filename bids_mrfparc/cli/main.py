@@ -18,9 +18,10 @@ def main(argv: Sequence[str] | None = None, analyses: Sequence[Analysis] = ANALY
     """Run the command, and return its exit code."""
     parser = build_parser(analyses)
     args = parser.parse_args(argv)
-    with prepared(args.omp_nthreads), Display(args.verbose) as display:
+    with Display(args.verbose) as display:
         try:
-            return _run(make_settings(args, analyses), analyses, display)
+            with prepared(args.omp_nthreads):
+                return _run(make_settings(args, analyses), analyses, display)
         except InputError as error:
             usage = str(error)
         except OSError as error:

@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset, Index, find_datasets, list_participants
 from bids_mrfparc.derivatives.folder import describe_folder, read_description
 from bids_mrfparc.errors import InputError
-from bids_mrfparc.locks import lock
 from bids_mrfparc.notes import collect_notes
 from bids_mrfparc.reports.methods_text import folder_text, write_citation
 from bids_mrfparc.session.participant import Plan, plan_participant
@@ -51,20 +51,21 @@ def run_participants(settings: Settings, analyses: Sequence[Analysis], display: 
     )
     for start in range(0, len(participants), size):
         batch = participants[start : start + size]
-        raw = preprocess(datasets, batch, settings, analyses, display)
-        done, failed = done + raw.pending, failed + raw.failed
-        plans = [
-            plan_participant(raw.datasets, label, settings, atlas, analyses) for label in raw.ready
-        ]
-        for plan in plans:
-            _announce(plan, settings, display)
-        busy = [plan for plan in plans if plan.jobs]
-        if busy and not settings.running.dry_run:
-            links = {dataset.name: dataset.root for dataset in raw.datasets}
-            describe_folder(settings.output_dir, links, analyses)
-        graphs = [participant_graph(plan, settings, atlas, analyses) for plan in busy]
-        endings = ["written in part" if plan.faults else "done" for plan in busy]
-        outcomes = run_graphs(graphs, settings, display, endings)
+        with preprocess(datasets, batch, settings, analyses, display) as raw:
+            done, failed = done + raw.pending, failed + raw.failed
+            plans = [
+                plan_participant(raw.datasets, label, settings, atlas, analyses)
+                for label in raw.ready
+            ]
+            for plan in plans:
+                _announce(plan, settings, display)
+            busy = [plan for plan in plans if plan.jobs]
+            if busy and not settings.running.dry_run:
+                links = {dataset.name: dataset.root for dataset in raw.datasets}
+                describe_folder(settings.output_dir, links, analyses)
+            graphs = [participant_graph(plan, settings, atlas, analyses) for plan in busy]
+            endings = ["written in part" if plan.faults else "done" for plan in busy]
+            outcomes = run_graphs(graphs, settings, display, endings)
         written |= any(WRITE in outcome.done for outcome in outcomes)
         unfinished = {outcome.graph.label for outcome in outcomes if not outcome.finished}
         for plan in plans:
@@ -76,11 +77,8 @@ def run_participants(settings: Settings, analyses: Sequence[Analysis], display: 
         raise InputError(f"no run fits the selection. {_choices(datasets, participants[0])}")
 
     if written:
-        # The job that writes last must be the one that looked last.
-        with lock(settings.output_dir):
-            write_citation(
-                settings.output_dir, folder_text(settings.output_dir, participants, analyses)
-            )
+        text = partial(folder_text, settings.output_dir, participants, analyses)
+        write_citation(settings.output_dir, text)
     verb = "ready" if settings.running.dry_run else f"done, in {settings.output_dir}"
     display.say(f"{len(done)} of {counted(len(done) + len(failed), 'participant')} {verb}")
     if failed:

@@ -2,16 +2,14 @@
 
 import gc
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from nipype.pipeline.engine import Node, Workflow
 
-from bids_mrfparc.locks import lock
 from bids_mrfparc.methods.compiled import load_runtime
 from bids_mrfparc.notes import Note
 from bids_mrfparc.settings import Running
@@ -22,9 +20,9 @@ from .graph import Graph
 from .plugin import LocalPlugin
 from .slurm import SlurmPlugin
 from .step import FAILURE, read_status
+from .work import TOP, work_folder
 from .workflow import to_workflow
 
-_TOP = "mrfparc"
 _CONFIG = {"poll_sleep_duration": 0, "create_report": False, "remove_unnecessary_outputs": False}
 
 
@@ -63,11 +61,11 @@ def execute(
 
     _quiet_nipype(options.verbose)
     installation = installation_digest() if options.work_dir else ""
-    top = Workflow(_TOP)
+    top = Workflow(TOP)
     top.add_nodes([to_workflow(graph, installation) for graph in graphs])
     top.config["execution"] = dict(_CONFIG)
     stopped_by = "no reason was given"
-    with _work_folder(options.work_dir, sorted(outcomes)) as folder:
+    with work_folder(options.work_dir, list(outcomes)) as folder:
         top.base_dir = str(folder)
         gc.freeze()  # Nipype collects garbage at every poll. This spares it the imported modules.
         try:
@@ -134,19 +132,6 @@ def _plugin(options: Running, on_status: Callable[[Node, str], None]) -> Any:
     if options.mem_gb:
         arguments["memory_gb"] = options.mem_gb
     return LocalPlugin(arguments)
-
-
-@contextmanager
-def _work_folder(given: Path | None, names: list[str]) -> Iterator[Path]:
-    if given is None:
-        with TemporaryDirectory(prefix="mrfparc-", ignore_cleanup_errors=True) as temporary:
-            yield Path(temporary)
-        return
-    with ExitStack() as stack:
-        for name in names:  # Two jobs on one participant take turns.
-            (given / _TOP / name).mkdir(parents=True, exist_ok=True)
-            stack.enter_context(lock(given / _TOP / name / ".lock"))
-        yield given
 
 
 def _quiet_nipype(verbose: int) -> None:

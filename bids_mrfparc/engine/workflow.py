@@ -9,6 +9,8 @@ from nipype.interfaces import base
 from nipype.pipeline.engine import Node, Workflow
 
 from bids_mrfparc.derivatives.files import atomic
+from bids_mrfparc.derivatives.folder import LOGS
+from bids_mrfparc.derivatives.staging import adding
 
 from .graph import Call, Graph
 from .step import RESULT, run_step
@@ -56,10 +58,10 @@ def to_workflow(graph: Graph, installation: str = "") -> Workflow:
 def write_graph(graph: Graph, folder: Path) -> Path:
     """Save the graph for Graphviz, and draw it if Graphviz is installed."""
     kind = "svg" if shutil.which("dot") else "dot"
-    with TemporaryDirectory() as scratch:
+    with TemporaryDirectory() as scratch, adding(folder.parent, LOGS) as stage:
         path = str(Path(scratch, "graph.dot"))
         to_workflow(graph).write_graph(path, graph2use="colored", format=kind)
         for made in Path(scratch).iterdir():
-            with atomic(folder / f"{graph.name}_{made.name}") as stream:
+            with atomic(stage / folder.name / f"{graph.name}_{made.name}") as stream:
                 stream.write(made.read_bytes())
     return folder / f"{graph.name}_graph.{kind}"

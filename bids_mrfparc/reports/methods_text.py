@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,8 +11,10 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.files import write_text
+from bids_mrfparc.derivatives.folder import LOGS
 from bids_mrfparc.derivatives.preproc import products_behind
 from bids_mrfparc.derivatives.records import Record, finished_records
+from bids_mrfparc.derivatives.staging import adding
 from bids_mrfparc.errors import InputError
 
 _MANY = 200
@@ -49,12 +51,14 @@ def methods_text(records: Iterable[Record], with_tests: bool = False) -> str:
     return "\n\n".join(re.sub(r" ([.,;])(?= |$)", r"\1", block) for block in blocks if block) + "\n"
 
 
-def write_citation(output_dir: Path, text: str) -> None:
+def write_citation(output_dir: Path, make_text: Callable[[], str]) -> None:
     """logs/CITATION.md, and the references that it cites."""
     entries = re.split(r"\n(?=@)", (BOILERPLATE / "references.bib").read_text(encoding="utf-8"))
-    cited = [entry for entry in entries if f"@{entry.partition('{')[2].partition(',')[0]}" in text]
-    write_text(output_dir / "logs" / "CITATION.md", text)
-    write_text(output_dir / "logs" / "CITATION.bib", "\n".join(cited))
+    with adding(output_dir, LOGS) as stage:
+        text = make_text()  # The job that writes last must be the one that looked last.
+        cited = [e for e in entries if f"@{e.partition('{')[2].partition(',')[0]}" in text]
+        write_text(stage / "logs" / "CITATION.md", text)
+        write_text(stage / "logs" / "CITATION.bib", "\n".join(cited))
 
 
 def folder_text(output_dir: Path, own: list[str], analyses: Sequence[Analysis]) -> str:

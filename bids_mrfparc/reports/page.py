@@ -114,8 +114,6 @@ def save_pictures(folder: Path, prefix: str, sections: list[Section]) -> None:
             for i, panel in enumerate(picture.panels, 1):
                 name = f"{prefix}_section-{number}_desc-{picture.name}{i}_figure.png"
                 wanted[folder / name] = panel
-    for path in set(folder.glob(f"{prefix}_section-*_figure.png")) - set(wanted):
-        path.unlink(missing_ok=True)
     for path, panel in wanted.items():
         with atomic(path) as stream:
             stream.write(panel)

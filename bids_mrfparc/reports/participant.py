@@ -11,6 +11,7 @@ from pathlib import Path
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.folder import update_bidsignore
+from bids_mrfparc.derivatives.pages import making_pages
 from bids_mrfparc.derivatives.records import Record, finished_records
 
 from .methods_text import methods_text
@@ -25,8 +26,21 @@ def participant_report(
     output_dir: Path, participant: str, analyses: Sequence[Analysis], n_processes: int = 1
 ) -> Path:
     """Write sub-<participant>.html and the summaries from the results in the output folder."""
-    records, name = finished_records(output_dir, participant, analyses), f"sub-{participant}"
-    update_bidsignore(output_dir, analyses)
+    name = f"sub-{participant}"
+    with making_pages(output_dir, name) as stage:
+        records = finished_records(output_dir, participant, analyses)
+        update_bidsignore(output_dir, analyses)
+        _write_pages(stage, name, records, analyses, n_processes)
+    return output_dir / f"{name}.html"
+
+
+def _write_pages(
+    output_dir: Path,
+    name: str,
+    records: list[Record],
+    analyses: Sequence[Analysis],
+    n_processes: int,
+) -> None:
     with _rare_garbage_collection():
         # Without fork, each process would import everything anew.
         if n_processes > 1 and sys.platform == "linux":
@@ -44,7 +58,7 @@ def participant_report(
             sections += analysis.report_across(own)
     save_pictures(output_dir / name / "figures", name, sections)
     methods, path = paragraphs(methods_text(records)), output_dir / f"{name}.html"
-    return write_page(
+    write_page(
         path, name, sections, methods, analyses, "participant.html", sheet=sheet, viewer=viewer
     )
 

@@ -134,3 +134,16 @@ def test_stored_steps_are_reused_only_by_the_same_installation(
     (outcome,) = run(graph, work=tmp_path / "work")
     assert outcome.finished
     assert len(list(marks.iterdir())) == (1 if change == "nothing" else 2)
+
+
+def refuse_if_empty(folder):
+    if not any(folder.iterdir()):
+        raise InputError("a file cannot be read")
+
+
+def test_a_refusal_is_not_kept_for_the_next_run(run, tmp_path, marks):
+    graph = Graph("sub-01")
+    graph.add("read", refuse_if_empty, folder=marks)
+    assert not run(graph, work=tmp_path / "work")[0].finished
+    (marks / "mended").touch()
+    assert run(graph, work=tmp_path / "work")[0].finished

@@ -1,178 +1,247 @@
-import errno
-import gzip
-import json
 import os
-import random
+import resource
+import shutil
 import signal
 import subprocess
 import sys
-import time
-from contextlib import suppress
-from pathlib import Path
+from contextlib import contextmanager
+from functools import partial
 
-import numpy as np
 import pytest
 
 from bids_mrfparc.analyses.networks import steps as networks
-from tests.study import BIN, read
+from bids_mrfparc.group import workflow as group
+from bids_mrfparc.reports.summary import files as summaries
+from tests.killing import Job, Kill, break_flock, differences, faults, snapshot
+from tests.study import SPACE, Study, read
 
 pytestmark = pytest.mark.slow
 
-
-def start(study, *flags, **options):
-    command = [
-        BIN / "bids-mrfparc",
-        study.root,
-        study.out,
-        "participant",
-        "--no-report",
-        *map(str, flags),
-    ]
-    return subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, start_new_session=True, **options
-    )
+LEAN = ["--analyses", "networks", "--lag-correction", "never", "--nprocs", 1]
+OLD = [*LEAN, "--no-report", "--methods", "atlas", "liu", "mrf"]
+NEW = [*LEAN, "--no-report", "--methods", "mrf", "--beta", -2]
 
 
-def wait_for(job, words):
-    for line in job.stderr:
-        if words in line:
-            return
-    pytest.fail(f"the job ended before it logged {words!r}")
+class Folders:
+    """A dataset of two tiny patients, and the folders of the jobs that run on it."""
+
+    def __init__(self, bids, root):
+        self.bids, self.out, self.work, self.tmp = bids, root / "out", root / "work", root / "tmp"
+
+    def job(self, *flags, level="participant", label="01", **options):
+        labels = ["--participant-label", label] if label else []
+        return Job([self.bids, self.out, level, *labels, *flags], self.tmp, **options)
+
+    def copy(self, other):
+        shutil.copytree(other.out, self.out, dirs_exist_ok=True)
+        return snapshot(self.out)
+
+    def assert_same_as(self, other):
+        assert not differences(snapshot(self.out), snapshot(other.out))
+        assert not list(self.tmp.iterdir())
+        assert not list(self.work.rglob(".tmp-*"))
 
 
-def visible(folder):
-    """The content of every file that bears a final name."""
-    files = (path for path in folder.rglob("*") if path.is_file() and ".tmp-" not in str(path))
-    files = (path for path in files if not path.name.startswith("crash-"))
-    return {path: path.read_bytes() for path in files}
+@pytest.fixture(scope="module")
+def bids(tmp_path_factory):
+    study = Study(tmp_path_factory.mktemp("tiny"))
+    for label in ("01", "02"):
+        study.add_run(f"sub-{label}_task-rest", voxel_mm=10.0)
+        study.add_lesion(f"sub-{label}_space-{SPACE}_label-L_mask")
+    return study.root
 
 
-def assert_whole(folder):
-    for path, content in visible(folder).items():
-        if path.suffix == ".gz":
-            assert gzip.decompress(content)
-        elif path.suffix == ".json":
-            assert json.loads(content)
-        elif path.suffix == ".tsv":
-            assert content.endswith(b"\n")
-            assert len(read(path)) >= (17 if "_atlas-" in path.name else 1)
+@pytest.fixture(scope="module")
+def old(bids, tmp_path_factory):
+    folders = Folders(bids, tmp_path_factory.mktemp("old"))
+    folders.job(*OLD).ok()
+    return folders
 
 
-def test_eight_jobs_share_one_output_and_one_work_folder(study, clean, tmp_path):
-    labels = ["01", "01", "02", "03", "04", "05", "06", "07"]
-    for label in labels[2:]:
-        study.add_patient(label)
-    jobs = [
-        start(study, "--participant-label", label, "-w", tmp_path / "work", "--nprocs", 1)
-        for label in labels
-    ]
-    logs = [job.communicate()[1] for job in jobs]
-    assert [job.returncode for job in jobs] == [0] * 8, logs
-    outcome = study.run(level="group").ok()
-    assert "Group tables of 7 participants" in outcome.log
-    for label in labels:
-        np.testing.assert_array_equal(
-            outcome.labels("softmrf", f"sub-{label}"), clean.labels("softmrf")
-        )
-    assert not outcome.all(".tmp*")
+@pytest.fixture(scope="module")
+def new(bids, tmp_path_factory):
+    folders = Folders(bids, tmp_path_factory.mktemp("new"))
+    folders.job(*NEW).ok()
+    return folders
 
 
-@pytest.mark.parametrize("step", ["read", "denoise", "softmrf", "write"])
-def test_after_a_kill_the_same_command_finishes_the_job(study, clean, tmp_path, step):
-    flags = "-w", tmp_path / "work", "-v"
-    with start(study, *flags, env=os.environ | {"TMPDIR": str(tmp_path)}) as job:
-        wait_for(job, f"running {step}")
-        time.sleep(random.Random(step).uniform(0, 0.15))
-        with suppress(ProcessLookupError):
-            os.killpg(job.pid, signal.SIGKILL)
-    assert_whole(study.out)
-    outcome = study.run(*flags).ok()
-    for path in clean.all("*.nii.gz"):
-        assert outcome.one(path.name).read_bytes() == path.read_bytes()
+@pytest.fixture
+def here(bids, tmp_path):
+    return Folders(bids, tmp_path)
 
 
-@pytest.mark.parametrize("moves", [0, 1, 12])
-def test_a_kill_while_results_are_replaced_never_passes_for_finished(study, monkeypatch, moves):
-    before = visible(study.run().ok().out)
-    replace, count = Path.replace, iter(range(moves, -99, -1))
-
-    def replace_or_die(source, target):
-        if "/sub-01/" in str(target) and ".tmp-" not in str(target) and next(count) == 0:
-            os.kill(os.getpid(), signal.SIGKILL)  # This runs in a worker.
-        return replace(source, target)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Path, "replace", replace_or_die)
-        killed = study.run("--beta", -2, "--methods", "mrf", "softmrf")
-    assert killed.code == 1
-    assert "worker process was killed" in killed.log
-    assert_whole(study.out)
-    if moves:
-        assert "sub-01 is left out: a job was stopped" in study.run(level="group").log
-    else:
-        assert visible(study.out) == before
-    outcome = study.run("--beta", -2, "--methods", "mrf").ok()
-    assert not outcome.all("*desc-liu*") + outcome.all("*desc-softmrf*") + outcome.all(".tmp*")
-    study.run(level="group").ok()
+def assert_survives(here, kills, versions, *flags, **options):
+    before = snapshot(here.out)
+    for kill in kills:
+        job = here.job(*flags, kill=kill, **options).wait()
+        assert job.killed, (kill, job.log)
+        assert "Traceback" not in job.log
+        assert not faults(here.out, versions, before), kill
 
 
-@pytest.mark.parametrize("writes", [0, 10, 30])
-def test_a_full_disk_costs_no_earlier_result(study, monkeypatch, writes):
-    before = visible(study.run().ok().out)
-    fsync, count = os.fsync, iter(range(writes, -999, -1))
+def test_kills_while_other_settings_replace_a_result_lose_nothing(here, old, new):
+    versions = [here.copy(old), snapshot(new.out)]
+    kills = [Kill("job", "work", 20), Kill("parent", "work", 40), Kill("sigterm", "staged", 14)]
+    assert_survives(here, kills, versions, *NEW, "-w", here.work)
+    assert not [name for name in differences(snapshot(here.out), versions[0]) if name[0] != "."]
 
-    def full(descriptor):
-        if next(count) <= 0:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        fsync(descriptor)
-
-    monkeypatch.setattr(os, "fsync", full)
-    outcome = study.run("--beta", -2)
-    assert outcome.code == 1
-    assert "No space left on device" in outcome.log
-    assert "Traceback" not in outcome.log
-    assert visible(study.out) == before
-    assert not outcome.all(".tmp*")
+    kills = [Kill("worker", "final", 1), Kill("job", "final", 12), Kill("job", "final", 28)]
+    assert_survives(here, kills, versions, *NEW, "-w", here.work)
+    assert "sub-01 is left out: a job was stopped" in here.job(level="group").wait().log
+    assert "a job was stopped" in here.job("--reports-only").wait().log
+    here.job(*NEW, "-w", here.work).ok()
+    here.assert_same_as(new)
 
 
-def test_a_worker_that_the_system_kills_ends_in_an_error(study, monkeypatch):
-    monkeypatch.setattr(networks, "parcellate", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
-    study.run("--nprocs", 2).refused("worker process was killed", "memory")
+def test_a_rerun_clears_what_a_killed_job_left_even_without_locks(here, new):
+    prepare = partial(break_flock, "ENOLCK", spared=here.tmp, expiry_s=1)
+    versions = [snapshot(new.out)]
+    assert_survives(here, [Kill("job", "staged", 22)], versions, *NEW, prepare=prepare)
+    assert list(here.tmp.rglob("result.pickle"))
+    assert list(here.out.glob(".tmp-sub-01*/sub-01"))
+    here.job(*NEW, prepare=prepare).ok()
+    here.assert_same_as(new)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_to_the_job_stops_its_workers(study, tmp_path, number):
-    (scratch := tmp_path / "scratch").mkdir()
-
-    def heed_ctrl_c():  # A shell makes background jobs ignore it.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    with start(
-        study,
-        "-v",
-        "--nprocs",
-        2,
-        env=os.environ | {"TMPDIR": str(scratch)},
-        preexec_fn=heed_ctrl_c,
-    ) as job:
-        wait_for(job, "running read")
-        job.send_signal(number)
-        log = job.communicate(timeout=60)[
-            1
-        ]  # The workers hold the pipe too, so this waits for them.
-    assert "Traceback" not in log
-    assert not list(study.out.glob("sub-*"))
-    if number != signal.SIGKILL:
-        assert job.returncode == 128 + number
-        assert not list(scratch.iterdir())
+@pytest.mark.parametrize("level", ["participant", "group"])
+def test_kills_while_pages_and_group_tables_are_replaced_lose_nothing(here, new, level):
+    flags = LEAN if level == "group" else [*LEAN, "--reports-only"]
+    here.copy(new)
+    here.job(*flags, level=level).ok()
+    clean = snapshot(here.out)
+    pages = sum(name.endswith((".png", ".pdf", ".html")) for name in clean)
+    assert_survives(here, [Kill("job", "final", pages + 3)], [clean], *flags, level=level)
+    assert not list(here.out.glob("group.html" if level == "group" else "sub-01.html"))
+    if level == "group":
+        assert "a job was stopped" in here.job("--reports-only", level=level).wait().log
+    here.job(*flags, level=level).ok()
+    assert not differences(snapshot(here.out), clean)
 
 
-def test_an_unknown_user_without_a_home_can_run(study):
+def test_the_check_after_a_kill_sees_half_a_file_a_mixture_and_a_loss(here, old, new):
+    versions = [here.copy(old), snapshot(new.out)]
+    (image,), (other,) = (each.out.rglob("*desc-mrf_dseg.nii.gz") for each in (here, new))
+    image.write_bytes(other.read_bytes()[:99])
+    assert "in no clean run" in faults(here.out, versions)[0]
+    image.write_bytes(other.read_bytes())
+    assert faults(here.out, versions) == ["sub-01 has files of two runs"]
+    image.unlink()
+    assert "lacks" in faults(here.out, versions)[0]
+
+
+@pytest.mark.parametrize(("flock", "shared_work"), [("local", False), ("ENOSYS", True)])
+def test_jobs_share_folders_that_have_no_locks(here, old, new, flock, shared_work):
+    versions = [here.copy(old), snapshot(new.out)]
+    work = ["-w", here.work] if shared_work else []
+    job = partial(here.job, prepare=partial(break_flock, flock))
+    jobs = [job(*NEW, *work), job(*OLD, *work), job(*NEW, *work, label="02")]
+    beside = job("--no-report", *work, level="group").wait()
+    assert beside.code == 0 or "job" in beside.log, beside.log
+    for each in jobs:
+        each.ok()
+    assert not [fault for fault in faults(here.out, versions) if fault.startswith("sub-01")]
+    job("--no-report", level="group", label=None).ok()
+    assert read(here.out / "group" / "group_networks.tsv")["participant_id"].nunique() == 2
+    assert not [*here.out.rglob(".tmp-*"), *here.work.rglob(".tmp-*")]
+
+
+def test_the_group_level_refuses_results_that_changed_while_it_read_them(here, old, new):
+    def replace_first():
+        def methods_text(*_, **__):
+            here.copy(new)
+            return ""
+
+        group.methods_text = methods_text
+
+    here.copy(old)
+    job = here.job("--no-report", level="group", prepare=replace_first).wait()
+    assert job.code == 1
+    assert "another job replaced a result" in job.log
+    assert not (here.out / "group").exists()
+
+
+@contextmanager
+def small_disk(folder):
+    """Yields a function that leaves the disk so many bytes."""
+    folder.mkdir()
+    mount = ["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", folder]
+    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("this user may not mount a small disk")
+
+    def leave(free):
+        (folder / "ballast").write_bytes(bytes(shutil.disk_usage(folder).free - free))
+
+    try:
+        yield leave
+    finally:
+        subprocess.run(["umount", folder], check=True)
+
+
+def assert_tells_of_no_room(job, folder):
+    assert job.wait().code == 1, job.log
+    assert "the disk or the quota is full" in job.log
+    assert str(folder) in job.log
+    assert "Traceback" not in job.log
+
+
+@pytest.mark.parametrize("disk", ["out", "work", "tmp"])
+def test_a_full_disk_is_named_and_costs_no_earlier_result(here, old, new, disk):
+    folder, flags = getattr(here, disk), [*NEW] if disk == "tmp" else [*NEW, "-w", here.work]
+    with small_disk(folder) as leave:
+        before = here.copy(old)
+        for free in (0, 40_000):
+            leave(free)
+            assert_tells_of_no_room(here.job(*flags), folder)
+            (folder / "ballast").unlink()
+            assert differences(snapshot(here.out), before) == []
+        here.job(*flags).ok()
+        here.assert_same_as(new)
+
+
+def test_a_limit_on_the_size_of_files_is_told_as_a_full_disk(here, old):
+    before = here.copy(old)
+    limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (100_000, 100_000))
+    assert_tells_of_no_room(here.job(*NEW, prepare=limit), here.tmp)
+    assert differences(snapshot(here.out), before) == []
+
+
+def test_a_summary_that_finds_no_room_fails_the_report(here, new):
+    def no_room():
+        summaries.atomic = lambda _: open("/dev/full", "wb")  # noqa: SIM115, PTH123
+
+    before = here.copy(new)
+    job = here.job("--reports-only", "--nprocs", 1, prepare=no_room)
+    assert_tells_of_no_room(job, "")
+    assert snapshot(here.out) == before
+
+
+def test_a_worker_that_the_system_kills_ends_in_an_error(here):
+    def kill_worker():
+        networks.parcellate = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+
+    job = here.job(*NEW, "--nprocs", 2, prepare=kill_worker).wait()
+    assert job.code == 1
+    assert "worker process was killed" in job.log
+    assert "memory" in job.log
+
+
+@pytest.mark.parametrize(("way", "code"), [("sigint", 130), ("sigterm", 143), ("parent", -9)])
+def test_a_signal_to_the_job_stops_its_workers(here, way, code):
+    job = here.job(*NEW, "--nprocs", 2, kill=Kill(way, "work", 30)).wait()
+    assert job.code == code
+    assert "Traceback" not in job.log
+    assert not list(here.out.glob("sub-*"))
+    if way != "parent":
+        assert not list(here.tmp.iterdir())
+
+
+def test_an_unknown_user_without_a_home_can_run(here):
     unknown = (
         "import pwd, sys; pwd.getpwuid = {}.__getitem__; from bids_mrfparc.cli.main import main; "
         "sys.exit(main())"
     )
-    command = [sys.executable, "-c", unknown, study.root, study.out, "participant", "--no-report"]
+    command = [sys.executable, "-c", unknown, here.bids, here.out, "participant", *map(str, NEW)]
+    command += ["--participant-label", "01"]
     done = subprocess.run(
         command,
         env={"PYTHONPATH": os.environ.get("PYTHONPATH", "")},

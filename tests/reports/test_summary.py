@@ -8,7 +8,7 @@ from nibabel.affines import from_matvec
 from PIL import Image, ImageColor
 
 from bids_mrfparc.derivatives.areas import COLORS, read_areas
-from bids_mrfparc.derivatives.records import summary_files
+from bids_mrfparc.derivatives.pages import making_pages, summary_files
 from bids_mrfparc.derivatives.summary import Evidence, Finding, Limit
 from bids_mrfparc.reports.summary.content import summarise
 from bids_mrfparc.reports.summary.files import write_summaries
@@ -158,6 +158,7 @@ def test_a_summary_that_fails_says_so_and_leaves_no_old_one(tmp_path, caplog):
     record = stored(tmp_path, {"hand": BOTH_HANDS})
     (tmp_path / "sub-01_summary.pdf").write_text("old")
     next(tmp_path.rglob("*probseg.nii.gz")).write_text("damaged")
-    sheet, mapping = write_summaries(tmp_path, [record])
+    with making_pages(tmp_path, "sub-01") as stage:
+        sheet, mapping = write_summaries(stage, [record])
     assert "could not be drawn" in sheet.html and "probseg.nii.gz" in caplog.text
     assert (mapping, summary_files(tmp_path, "01")) == (None, [])

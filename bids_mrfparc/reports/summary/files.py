@@ -7,9 +7,10 @@ from pathlib import Path
 
 from bids_mrfparc.derivatives.areas import COLORS, VisitAreas, read_areas
 from bids_mrfparc.derivatives.files import atomic, write_text
-from bids_mrfparc.derivatives.records import Record, summary_files
+from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.derivatives.visits import by_visit, last_mapped
 from bids_mrfparc.reports.page import render
+from bids_mrfparc.scratch import NO_ROOM
 from bids_mrfparc.wording import one_line
 
 from .content import NOTICE, Summary, summarise
@@ -29,8 +30,6 @@ class Sheet:
 def write_summaries(output_dir: Path, records: Sequence[Record]) -> tuple[Sheet, VisitAreas | None]:
     """Returns the last visit's, with its areas. If that fails, the sheet says why."""
     participant = records[0].participant
-    for path in summary_files(output_dir, participant):
-        path.unlink(missing_ok=True)
     visits, links = by_visit(records), {}
     try:
         last = last_mapped(visits)
@@ -46,6 +45,8 @@ def write_summaries(output_dir: Path, records: Sequence[Record]) -> tuple[Sheet,
             html = _write(output_dir, stem, summary)
             links[f"{title} as PDF"] = f"{stem}.pdf"
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            raise
         reason = f"{type(error).__name__}: {one_line(error)}"
         log.warning("The summary of sub-%s could not be drawn (%s).", participant, reason)
         return Sheet(render("summary_failed.html", reason=reason), links), None
