@@ -28,7 +28,7 @@ def test_a_product_that_lost_a_file_is_not_finished(tmp_path):
     assert not product.finished()
 
 
-@pytest.mark.parametrize("moves", range(4))
+@pytest.mark.parametrize("moves", range(1, 5))
 def test_a_job_killed_while_it_publishes_leaves_nothing_that_passes_for_finished(
     tmp_path, monkeypatch, moves
 ):
@@ -44,6 +44,9 @@ def test_a_job_killed_while_it_publishes_leaves_nothing_that_passes_for_finished
         make(tmp_path, "new")
     assert not old.finished() and not Product.of(tmp_path, old.entities, "bold", "new").finished()
     left = [path.read_text() for path in (tmp_path / "sub-1" / "func").iterdir()]
-    assert "old" not in left and (tmp_path / old.path(NAMES[0])).exists() == (
-        len(left) == len(NAMES)
-    )
+    assert "old" not in left
+    assert (tmp_path / old.path(NAMES[0])).exists() == (len(left) == len(NAMES))
+
+    monkeypatch.undo()
+    make(tmp_path, "third", ["other.tsv"])
+    assert [path.read_text() for path in (tmp_path / "sub-1" / "func").iterdir()] == ["third"]
