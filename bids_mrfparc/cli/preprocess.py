@@ -49,7 +49,7 @@ def preprocess(
     plans = {label: plan_raw(datasets, label, settings, analyses) for label in participants}
     with ExitStack() as turns:
         for label in sorted(plans):  # In one order, so that no two jobs wait for each other.
-            if plans[label].products and not settings.running.dry_run:
+            if plans[label].products and not (plans[label].fault or settings.running.dry_run):
                 turns.enter_context(preprocessing_turn(settings.output_dir, label))
                 # The job before us may have made the same products, or others in their place.
                 plans[label] = plan_raw(datasets, label, settings, analyses)
