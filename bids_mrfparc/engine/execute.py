@@ -67,9 +67,10 @@ def execute(
     stopped_by = "no reason was given"
     with work_folder(options.work_dir, list(outcomes)) as folder:
         top.base_dir = str(folder)
+        plugin = _plugin(options, on_status)
         gc.freeze()  # Nipype collects garbage at every poll. This spares it the imported modules.
         try:
-            top.run(_plugin(options, on_status))
+            top.run(plugin)
         except RuntimeError as error:  # For a failed step, but also for a fault of the scheduler.
             stopped_by = str(error).strip().rpartition("\n")[2]
         finally:
