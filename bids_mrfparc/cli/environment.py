@@ -44,11 +44,22 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
                     shutil.copyfile(fonts, Path(scratch, fonts.name))
             if not os.access(Path(__file__).parents[1] / "methods", os.W_OK):
                 os.environ.setdefault("NUMBA_CACHE_DIR", scratch)
+            _import_nibabel_alone()
             yield
     finally:
         signal.signal(signal.SIGTERM, handler)
         os.environ.clear()
         os.environ.update(saved)
+
+
+def _import_nibabel_alone() -> None:
+    """NiBabel would import pydicom, and so Requests and Pillow, for a header that we never read."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            import nibabel  # noqa: F401
+        finally:
+            del sys.modules["pydicom"]
 
 
 def _exit(number: int, _: object) -> None:

@@ -20,6 +20,7 @@ from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
 # Forked workers share the parent's imports. Only Linux forks safely.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 _LIBC = ctypes.CDLL(None)
+_IDLE_SECONDS = 0.25
 
 
 def _serve(connection: Connection, inherited: list[Connection]) -> None:
@@ -99,7 +100,12 @@ class LocalPlugin(TellsFailures, MultiProcPlugin):
         super()._send_procs_to_workers(updatehash, graph)
         # Nothing can change until a worker answers.
         if self._busy and self.proc_done.sum() == taken:
-            wait([worker.connection for worker in self._busy.values()])
+            # A new worker costs little, and an idle one holds memory beside a long step.
+            busy = [worker.connection for worker in self._busy.values()]
+            if not wait(busy, _IDLE_SECONDS):
+                while self._idle:
+                    self._idle.pop().stop()
+            wait(busy)
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:
         self._taskid += 1

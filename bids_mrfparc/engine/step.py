@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.notes import Note, collect_notes
 from bids_mrfparc.scratch import NO_ROOM, writing
@@ -124,7 +126,7 @@ def _load(stream: BinaryIO) -> Any:
     if sum(sizes) > _SHARED_BYTES:
         content = memoryview(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_COPY))
     else:  # Each mapping holds a file open, and a step may load hundreds of values.
-        content = memoryview(bytearray(Path(stream.name).read_bytes()))
+        content = np.fromfile(stream.name, np.uint8).data
     buffers, end = [], stream.tell()
     for size in sizes:
         start = end + -end % _ALIGNMENT

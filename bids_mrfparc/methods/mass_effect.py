@@ -15,7 +15,7 @@ from scipy.special import softmax
 from .fit import Displacement
 from .lattice import NearestLabel, cells, extent, mean_by_cell
 from .pushes import REACH_MM, Pushes, separate_lesions
-from .signals import lengths
+from .signals import lengths, sum_by_label
 from .softmrf import evidence_weight
 from .whitening import at_length_one, half_whiten
 
@@ -132,7 +132,7 @@ def estimate_mass_effect(
     features *= lengths(pooled)[:, None]
 
     n_networks, networks = int(atlas_labels.max()) + 1, atlas.at(centres).astype(np.int32)
-    kappa = evidence_weight(features, dimension, networks, n_networks)
+    kappa = evidence_weight(sum_by_label(features, networks, n_networks), len(features), dimension)
     distances = [pushes.distance.at(centres) for pushes in candidates]
     farness = 1 - np.exp(-((np.min(distances, axis=0) / FAR_MM) ** 2))
     members = (

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from .compiled import kernel
 from .fit import MAX_ITERATIONS, Fit, Problem
 from .nearby import nearby_networks, spacing
-from .signals import lengths, sum_by_label
-from .whitening import at_length_one, half_whiten
+from .signals import lengths
+from .whitening import at_length_one, half_whitening
 
 # kappa, against the concentration that the data show. It is 20 for usual scans of 4 to 10 minutes.
 # It rises only slowly beyond, because a real node mixes networks, and more data do not undo that.
@@ -32,46 +32,48 @@ DOUBT_KAPPAS, DOUBTS_MM = (13, 20), (3.5, 8.0)
 def softmrf(problem: Problem, retention: float) -> Fit:
     """Iterates until the share `retention` of the nodes keeps its label."""
     graph, n_networks = problem.graph, problem.n_networks
-    atlas, error = problem.atlas, np.zeros(len(problem.atlas))
+    atlas, error = problem.atlas, np.zeros(len(problem.atlas), np.float32)
     if problem.displacement is not None:
-        atlas, error = problem.displacement.atlas, problem.displacement.error
-    features, dimension = half_whiten(problem.series)
-    kappa = evidence_weight(features, dimension, atlas, n_networks)
+        atlas, error = problem.displacement.atlas, problem.displacement.error.astype(np.float32)
     networks, distances = nearby_networks(atlas, graph, problem.coords)
     used = networks >= 0
-    prior = np.where(used, -distances / (DECAY_MM + error[:, None]), -np.inf).astype(np.float32)
+    prior = np.where(used, -distances / (DECAY_MM + error[:, None]), -np.inf)
     # A walk of this many edges covers NEIGHBOURHOOD_MM, whatever the size of the voxels.
     n_steps = max(1, round((NEIGHBOURHOOD_MM / spacing(graph, problem.coords)) ** 2))
 
     p = np.zeros_like(prior)
     p[:, 0] = 1
-    anchors = at_length_one(_sums(features, networks, p, n_networks))
+    # The half-whitened series are never stored, since they would double the memory.
+    projection, scales, dimension = half_whitening(problem.series)
+    sums = _sums(problem.series, scales, networks, p, n_networks) @ projection
+    kappa, anchors = evidence_weight(sums, len(atlas), dimension), at_length_one(sums)
     labels, converged, iteration = atlas, False, 0
     while not converged and iteration < MAX_ITERATIONS:
         iteration += 1
-        means = at_length_one(_sums(features, networks, p, n_networks))
-        cosines = _products(features, networks, at_length_one(means + anchors))
+        if iteration > 1:
+            sums = _sums(problem.series, scales, networks, p, n_networks) @ projection
+        references = at_length_one(at_length_one(sums) + anchors) @ projection.T
+        scores = _products(problem.series, kappa * scales, networks, references)
         for _ in range(n_steps):
             p = _walk(p, networks, graph.indptr, graph.indices, graph.data, n_networks)
-        scores = kappa * cosines + prior + COUPLING * p
+        scores += prior
+        scores += COUPLING * p
         p = _softmax(scores)
         previous, labels = labels, networks[np.arange(len(p)), scores.argmax(axis=1)]
         converged = iteration >= MIN_ITERATIONS and np.mean(labels == previous) >= retention
 
-    p = _softmax(scores / temperature(kappa, dimension, error)[:, None])
+    p = _softmax(scores / temperature(kappa, dimension, error).astype(np.float32)[:, None])
     starts = np.append(0, np.cumsum(used.sum(axis=1)))
     probabilities = csr_array((p[used], networks[used], starts), (len(p), n_networks))
     return Fit(labels, iteration, bool(converged), probabilities)
 
 
-def evidence_weight(
-    features: np.ndarray, dimension: float, atlas: np.ndarray, n_networks: int
-) -> float:
-    """kappa, from the von Mises-Fisher concentration of the nodes about the atlas's networks.
+def evidence_weight(sums: np.ndarray, n_nodes: int, dimension: float) -> float:
+    """kappa, from each atlas network's sum of half-whitened series, (networks, components).
 
-    That grows with the scan's length and with its quality.
+    It follows their von Mises-Fisher concentration, which grows with a scan's length and quality.
     """
-    r = lengths(sum_by_label(features, atlas, n_networks)).sum() / len(features)
+    r = lengths(sums).sum() / n_nodes
     return float(np.interp(dimension * r / max(1 - r**2, 1e-6), CONCENTRATIONS, KAPPAS))
 
 
@@ -91,29 +93,33 @@ def _softmax(scores: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _sums(features: np.ndarray, networks: np.ndarray, p: np.ndarray, n_networks: int) -> np.ndarray:
-    """(networks, components) sums of the features, weighted by the probabilities."""
-    sums = np.zeros((n_networks, features.shape[1]), np.float32)
-    for v in range(len(features)):
+def _sums(
+    series: np.ndarray, scales: np.ndarray, networks: np.ndarray, p: np.ndarray, n_networks: int
+) -> np.ndarray:
+    """(networks, time) sums of the scaled series, weighted by the probabilities."""
+    sums = np.zeros((n_networks, series.shape[1]), np.float32)
+    for v in range(len(series)):
         for j in range(networks.shape[1]):
-            if networks[v, j] >= 0:
-                total, row, weight = sums[networks[v, j]], features[v], p[v, j]
+            if p[v, j] > 0:
+                total, row, weight = sums[networks[v, j]], series[v], p[v, j] * scales[v]
                 for t in range(len(row)):
                     total[t] += weight * row[t]
     return sums
 
 
 @kernel
-def _products(features: np.ndarray, networks: np.ndarray, references: np.ndarray) -> np.ndarray:
-    """Of each node's features with the reference of each nearby network."""
+def _products(
+    series: np.ndarray, scales: np.ndarray, networks: np.ndarray, references: np.ndarray
+) -> np.ndarray:
+    """Of each node's scaled series with the reference of each nearby network."""
     products = np.zeros(networks.shape, np.float32)
-    for v in range(len(features)):
+    for v in range(len(series)):
         for j in range(networks.shape[1]):
             if networks[v, j] >= 0:
-                row, reference, product = features[v], references[networks[v, j]], np.float32(0)
+                row, reference, product = series[v], references[networks[v, j]], np.float32(0)
                 for t in range(len(row)):
                     product += row[t] * reference[t]
-                products[v, j] = product
+                products[v, j] = product * scales[v]
     return products
 
 

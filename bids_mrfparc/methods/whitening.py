@@ -18,14 +18,19 @@ def half_whiten(series: np.ndarray) -> tuple[np.ndarray, float]:
 
     Returns those rows at length 1, as (nodes, components), and their effective dimension.
     """
+    projection, scales, dimension = half_whitening(series)
+    return series @ projection * scales[:, None], dimension
+
+
+def half_whitening(series: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The (time, components) projection and (nodes,) scales of `half_whiten`, and the dimension."""
     n_nodes, n_times = series.shape
     sample = series[:: max(1, int(n_nodes / max(_MAX_PRODUCTS / n_times**2, _LEAST_SAMPLE)))]
     singular, directions = _components(sample)
     projection = (directions / np.sqrt(singular)).astype(np.float32)
-    features = np.empty((n_nodes, len(singular)), np.float32)
-    for rows in blocks(n_nodes, n_times):
-        features[rows] = at_length_one(at_length_one(series[rows]) @ projection)
-    return features, float(singular.sum() ** 2 / (singular @ singular))
+    sizes = [lengths(series[rows] @ projection) for rows in blocks(n_nodes, n_times)]
+    scales = 1 / np.maximum(np.concatenate(sizes), 1e-30)
+    return projection, scales, float(singular.sum() ** 2 / (singular @ singular))
 
 
 def at_length_one(rows: np.ndarray) -> np.ndarray:

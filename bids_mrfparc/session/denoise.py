@@ -27,7 +27,8 @@ from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.tissue import tissue_classes
 from bids_mrfparc.spaces.warped import read_run_mask
 
-from .sampling import Masks, Samples, sample_run
+from .reading import Masks
+from .sampling import Samples, sample_run
 
 log = logging.getLogger(__name__)
 

@@ -1,30 +1,26 @@
 """Reads a run once, and keeps only the smoothed series of the nodes and a few noise signals."""
 
 from dataclasses import dataclass
-from functools import cache
-from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
 from bids_mrfparc.methods.cells import CellSeries, average_cells, summing
-from bids_mrfparc.methods.gathering import note_change, store_columns, weighted_sums
-from bids_mrfparc.methods.smoothing import Smoother, smooth_along
+from bids_mrfparc.methods.smoothing import smooth_along
 from bids_mrfparc.spaces.atlas import open_atlas, read_labels
 from bids_mrfparc.spaces.domain import Domain, Map
-from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
+from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.mesh import Mesh, Surface
 from bids_mrfparc.spaces.tissue import CSF, WHITE
-from bids_mrfparc.spaces.warped import read_series
+
+from .reading import BLUR_MM, Box, Masks, Weights, interpolation, read_volumes
 
 # Enough for stable means and components, and small beside the nodes' own series.
 _NOISE_VOXELS = 4000
-_BATCH = 16
-# Signal is taken to leak into the lesion by up to LEAK times a Gaussian blur of this width.
-BLUR_MM, LEAK = 6.0, 2.0
+# Signal is taken to leak into the lesion by up to this many times a blur of BLUR_MM.
+LEAK = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,15 +45,6 @@ class Samples:
     lag_correction: dict[str, Any] | None = None  # what was shifted, for the sidecars
 
 
-@dataclass(frozen=True)
-class Masks:
-    """On the run's own grid."""
-
-    brain: np.ndarray
-    lesion: np.ndarray
-    tissue: np.ndarray
-
-
 def sample_run(
     image: Image,
     keep: np.ndarray,
@@ -73,90 +60,39 @@ def sample_run(
     as 0 without darkening its neighbours.
     """
     own = Grid.of(image.shape, image.affine)
-    box, usable = bounding_box(masks.brain), masks.brain & ~masks.lesion
-
-    def crop(volume: np.ndarray) -> np.ndarray:
-        # x runs fastest, as in most files, so that copies read straight through.
-        return volume[box].T
-
-    shape = crop(usable).shape
-    place = np.full(own.shape, -1, np.int32)  # Each voxel's place in the cropped volume.
-    crop(place)[...] = np.arange(np.prod(shape)).reshape(shape)
-    at_nodes, centre = _interpolation(own, grid, nodes, place)
-    at_inner = at_nodes[inside]
+    box, usable = Box(masks.brain), masks.brain & ~masks.lesion
+    at_nodes, centre = interpolation(own, grid, nodes, box)
     noise = [_thinned(np.flatnonzero(usable & (masks.tissue == kind))) for kind in (WHITE, CSF)]
-    noise_voxels = place.flat[np.concatenate(noise)]
+    noise_voxels = np.concatenate(noise)
     in_brain = np.flatnonzero(masks.brain & ((masks.tissue > 0) | masks.lesion))
-    brain_coords, brain_voxels = own.coordinates(in_brain), place.flat[in_brain]
-    keys, to_cells = summing(brain_coords, masks.lesion.flat[in_brain])
-    cell_sums = csr_array(
-        (to_cells.data, brain_voxels[to_cells.indices], to_cells.indptr),
-        (len(keys), place.max() + 1),
+    cortex = _template_cortex(own).flat[in_brain]
+    keys, to_cells = summing(own.coordinates(in_brain), masks.lesion.flat[in_brain])
+    weights = Weights(
+        at_nodes, at_nodes[inside], box.picking(noise_voxels), to_cells @ box.picking(in_brain)
     )
-    sums = np.zeros((image.n_volumes, len(keys)), np.float32)
-    gate = np.ascontiguousarray(crop(usable), np.float32)
-    brain = (gate * (crop(masks.tissue) > 0)).ravel()
-    brain /= max(brain.sum(), 1)
-    smooth, blur = (Smoother(own.zooms[::-1], width) for width in (fwhm, BLUR_MM))
+    read = read_volumes(image, keep, masks, fwhm, box, weights)
 
-    series = np.zeros((len(nodes), image.n_volumes), np.float32)
-    inner, leak = np.zeros((2, image.n_volumes, inside.sum()), np.float32)
-    noise_series = np.zeros((len(noise_voxels), image.n_volumes), np.float32)
-    global_signal = np.zeros(image.n_volumes)
-    batch = np.zeros((_BATCH, len(nodes)), np.float32)
-    varies, broken = np.zeros((2, gate.size), bool)
-    total = np.zeros(image.shape, order="F")
-    change, first = np.empty(shape, np.float32), None
-    with np.errstate(all="ignore"):
-        for t, volume in enumerate(read_series(image)):
-            current = crop(own.orient(volume))
-            if first is None and keep[t]:
-                first = current.astype(np.float32, order="C")
-            if first is not None:
-                np.subtract(current, first, out=change, dtype=np.float32, casting="unsafe")
-                note_change(change.ravel(), bool(keep[t]), varies, broken)
-                if keep[t]:
-                    total += volume
-                _apply(at_inner, change, inner[t])
-                _apply(cell_sums, change, sums[t])
-                change *= gate
-                noise_series[:, t] = change.ravel()[noise_voxels]
-                global_signal[t] = change.ravel() @ brain
-                smoothed = smooth(change)
-                _apply(at_nodes, smoothed, batch[t % _BATCH])
-                blurred = blur(change) if fwhm < BLUR_MM and leak.size else smoothed
-                _apply(at_inner, blurred, leak[t])
-            # Writing one column at a time is slow.
-            if (t + 1) % _BATCH == 0 or t + 1 == image.n_volumes:
-                store_columns(series, t - t % _BATCH, batch[: t % _BATCH + 1])
-        mean = np.nan_to_num(
-            (own.orient(total) / keep.sum()).astype(np.float32), posinf=0, neginf=0
-        )
-
-    good = varies & ~broken & crop(masks.brain).ravel()
-    noise_series = noise_series if good[noise_voxels].all() else noise_series[good[noise_voxels]]
-    white, csf = np.split(noise_series, [good[place.flat[noise[0]]].sum()])
-    has_signal = good[centre] & (centre >= 0)
+    good_noise, live = (read.good[box.places.flat[v]] for v in (noise_voxels, in_brain))
+    noise_series = read.noise if good_noise.all() else read.noise[good_noise]
+    white, csf = np.split(noise_series, [good_noise[: len(noise[0])].sum()])
+    has_signal = read.good[centre] & (centre >= 0)
     in_lesion, seen = inside & has_signal, has_signal[inside]
-    series[in_lesion], excess = _within_lesion(
-        inner.T[seen], leak.T[seen], grid, nodes[in_lesion], fwhm
+    read.series[in_lesion], excess = _within_lesion(
+        read.inner[seen], read.leak[seen], grid, nodes[in_lesion], fwhm
     )
-    live = good[brain_voxels]
-    cortex = _template_cortex().on(own).flat[in_brain]
-    coarse = average_cells(
-        keys, to_cells, sums.T, brain_coords, live * own.voxel_ml, cortex, mean.flat[in_brain]
-    )
+    coords, baseline = own.coordinates(in_brain), read.mean.flat[in_brain]
+    coarse = average_cells(keys, to_cells, read.sums, coords, live * own.voxel_ml, cortex, baseline)
     return Samples(
         nodes=nodes,
-        series=series,
+        series=read.series,
         has_signal=has_signal,
         in_lesion=in_lesion,
         excess=excess,
         white=white,
         csf=csf,
-        noise_coords=own.coordinates(np.concatenate(noise)[good[noise_voxels]]),
-        global_signal=global_signal,
-        mean=Volume(mean, own),
+        noise_coords=own.coordinates(noise_voxels[good_noise]),
+        global_signal=read.global_signal,
+        mean=Volume(read.mean, own),
         coarse=coarse,
         brain=Volume(own.scatter(in_brain, live), own),
     )
@@ -209,11 +145,9 @@ def sample_surface(
     )
 
 
-@cache
-def _template_cortex() -> Volume:
+def _template_cortex(grid: Grid) -> np.ndarray:
     """Not the user's atlas, so that the delays do not depend on it."""
-    labels = read_labels(open_atlas("Yeo17").path)
-    return Volume(labels.data > 0, labels.grid)
+    return read_labels(open_atlas("Yeo17").path).on(grid) > 0
 
 
 def _within_lesion(
@@ -228,30 +162,3 @@ def _within_lesion(
 
 def _thinned(voxels: np.ndarray) -> np.ndarray:
     return voxels[:: len(voxels) // _NOISE_VOXELS + 1]
-
-
-def _apply(matrix: csr_array, volume: np.ndarray, out: np.ndarray) -> None:
-    weighted_sums(volume.ravel(), matrix.indptr, matrix.indices, matrix.data, out)
-
-
-def _interpolation(
-    own: Grid, grid: Grid, nodes: np.ndarray, place: np.ndarray
-) -> tuple[csr_array, np.ndarray]:
-    """The (nodes, places) weights that give each node's value, and its nearest place or -1."""
-    if own.matches(grid):
-        centre = place.flat[nodes]
-        corners, weights = [centre], [np.ones(len(nodes))]
-    else:
-        points = grid.coordinates(nodes)
-        position = own.position(points)
-        lookup = np.append(place, -1)
-        centre, corners, weights = lookup[own.nearest(points)], [], []
-        for step in product((0, 1), repeat=3):
-            voxel = np.floor(position) + step
-            corners.append(lookup[own.nearest(voxel @ own.affine[:3, :3].T + own.affine[:3, 3])])
-            weights.append((1 - np.abs(position - voxel)).prod(axis=1))
-    places = np.transpose(corners)
-    found = places >= 0
-    starts = np.append(0, np.cumsum(found.sum(axis=1)))
-    entries = np.transpose(weights)[found].astype(np.float32), places[found], starts
-    return csr_array(entries, shape=(len(nodes), place.max() + 1)), centre

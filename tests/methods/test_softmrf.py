@@ -12,11 +12,17 @@ from bids_mrfparc.methods import softmrf
 from bids_mrfparc.methods.fit import Displacement, Problem
 from bids_mrfparc.methods.graph import adjacency
 from bids_mrfparc.methods.nearby import N_NEARBY, REACH_MM, nearby_networks, spacing
-from bids_mrfparc.methods.signals import effective_length, unit
+from bids_mrfparc.methods.signals import effective_length, sum_by_label, unit
 from bids_mrfparc.methods.whitening import half_whiten
 from bids_mrfparc.spaces.mesh import Mesh
 from tests import plain
 from tests.arrays import problem
+
+
+def kappa_of(p):
+    features, dimension = half_whiten(unit(p.series))
+    sums = sum_by_label(features, p.atlas, p.atlas.max() + 1)
+    return softmrf.evidence_weight(sums, len(features), dimension)
 
 
 def filled(seed, **options):
@@ -59,8 +65,7 @@ def test_the_kernels_match_the_plain_updates():
     result = refine(p.series, p.atlas + 1, p.edges, method="softmrf", coords=p.coords)
     networks, distances = nearby_networks(p.atlas, p.graph, p.coords)
     prior = dense(networks, -distances / softmrf.DECAY_MM, p.atlas.max() + 1, -np.inf)
-    features, dimension = half_whiten(unit(p.series))
-    kappa = softmrf.evidence_weight(features, dimension, p.atlas, p.atlas.max() + 1)
+    kappa, dimension = kappa_of(p), half_whiten(unit(p.series))[1]
     scores = plain.softmrf(
         p.series, prior, p.edges, kappa, softmrf.COUPLING, 2, result.n_iterations
     )
@@ -99,7 +104,7 @@ def test_half_whitening_matches_the_svd():
 def test_short_or_noisy_scans_weigh_less_against_the_atlas():
     def kappa(**options):
         p = filled(0, **options)
-        return softmrf.evidence_weight(*half_whiten(unit(p.series)), p.atlas, 7)
+        return kappa_of(p)
 
     assert max(kappa(n_times=25), kappa(noise=5)) < kappa() < kappa(n_times=600)
 
