@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import nibabel as nib
 import numpy as np
@@ -61,8 +62,14 @@ class Bundle:
             self.sidecar(path, **metadata)
 
     def arrays(self, path: Path, arrays: dict[str, Any]) -> None:
-        with atomic(self._add(path)) as stream:
-            np.savez_compressed(stream, **arrays)
+        """An .npz file. NumPy's own compression takes several times as long, to save little."""
+        with (
+            atomic(self._add(path)) as stream,
+            ZipFile(stream, "w", ZIP_DEFLATED, compresslevel=1) as archive,
+        ):
+            for name, values in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                    np.save(entry, values)
 
     def sidecar(self, path: Path, **metadata: Any) -> None:
         write_json(

@@ -68,7 +68,7 @@ def write_volumes(
     with atomic(path) as stream, igzip.IGzipFile("", "wb", fileobj=stream, mtime=0) as packed:
         packed.write(_header_bytes(header))
         for volume in volumes:
-            packed.write(volume.astype(np.float32).tobytes("F"))
+            packed.write(np.ascontiguousarray(volume.T, np.float32).data)
 
 
 def write_table(path: Path, columns: Columns) -> None:

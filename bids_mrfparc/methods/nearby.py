@@ -13,6 +13,7 @@ REACH_MM = 40.0
 # Of both hemispheres: the default atlas's volume, and the average mid-thickness surface's area.
 _CORTEX_MM3, _CORTEX_MM2 = 1_140_000, 135_000
 _ISLAND_NODES = 30
+_ROUND_MM = 1.0
 
 
 def is_mesh(graph: csr_array) -> bool:
@@ -86,36 +87,39 @@ def _spread(
     distances = np.full((n, N_NEARBY), REACH_MM, np.float32)
     sources, fresh = np.zeros((n, N_NEARBY), np.int32), np.zeros((n, N_NEARBY), np.bool_)
     networks[:, 0], distances[:, 0], sources[:, 0], fresh[:, 0] = atlas, 0, np.arange(n), True
-    queue, queued, head, tail = np.arange(n), np.ones(n, np.bool_), 0, n
-    while head < tail:
-        v = queue[head % n]
-        queued[v], head = False, head + 1
-        for j in range(N_NEARBY):
-            if not fresh[v, j]:
-                continue
-            k, source, fresh[v, j] = networks[v, j], sources[v, j], False
-            for e in range(indptr[v], indptr[v + 1]):
-                u = indices[e]
-                if atlas[u] == k:
+    # The distance of each node's nearest news. Near ones go first, so that few are told twice.
+    news, limit = np.zeros(n, np.float32), 0.0
+    while news.min() < np.inf:
+        limit += _ROUND_MM
+        for v in np.flatnonzero(news <= limit):
+            news[v] = np.inf
+            for j in range(N_NEARBY):
+                if not fresh[v, j]:
                     continue
-                if len(coords):
-                    square = 0.0
-                    for axis in range(3):
-                        square += (coords[u, axis] - coords[source, axis]) ** 2
-                    distance = np.sqrt(square)
-                else:
-                    distance = distances[v, j] + steps[e]
-                slot = 1  # The one that has this network, or else the farthest.
-                for i in range(1, N_NEARBY):
-                    if networks[u, i] == k:
-                        slot = i
-                        break
-                    if distances[u, i] > distances[u, slot]:
-                        slot = i
-                if distance < distances[u, slot] - 0.01:
-                    networks[u, slot], distances[u, slot] = k, distance
-                    sources[u, slot], fresh[u, slot] = source, True
-                    if not queued[u]:
-                        queue[tail % n], queued[u] = u, True
-                        tail += 1
+                if distances[v, j] > limit:
+                    news[v] = min(news[v], distances[v, j])
+                    continue
+                k, source, fresh[v, j] = networks[v, j], sources[v, j], False
+                for e in range(indptr[v], indptr[v + 1]):
+                    u = np.uintp(indices[e])
+                    if atlas[u] == k:
+                        continue
+                    if len(coords):
+                        square = 0.0
+                        for axis in range(3):
+                            square += (coords[u, axis] - coords[source, axis]) ** 2
+                        distance = np.sqrt(square)
+                    else:
+                        distance = distances[v, j] + steps[e]
+                    slot = 1  # The one that has this network, or else the farthest.
+                    for i in range(1, N_NEARBY):
+                        if networks[u, i] == k:
+                            slot = i
+                            break
+                        if distances[u, i] > distances[u, slot]:
+                            slot = i
+                    if distance < distances[u, slot] - 0.01:
+                        networks[u, slot], distances[u, slot] = k, distance
+                        sources[u, slot], fresh[u, slot] = source, True
+                        news[u] = min(news[u], distance)
     return networks, distances
