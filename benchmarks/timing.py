@@ -1,10 +1,13 @@
 """Timers and inputs that the benchmarks share."""
 
+import re
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import numpy as np
 
@@ -12,14 +15,6 @@ from bids_mrfparc.derivatives.files import write_image
 from bids_mrfparc.simulate.cohort import describe_dataset, write_scan
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan
-
-# A child inherits its parent's peak memory, so a small process in between does the measuring.
-_MEASURE = (
-    "import resource, subprocess, sys, time; start = time.perf_counter();"
-    "subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr);"
-    "print(time.perf_counter() - start, "
-    "resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024e-9)"
-)
 
 
 def best_of(repeats, function):
@@ -33,19 +28,46 @@ def best_of(repeats, function):
 
 
 def command(program, *arguments, repeats=1):
-    """The shortest time in seconds, and the largest process's peak memory in GB."""
-    line = [
-        sys.executable,
-        "-c",
-        _MEASURE,
-        Path(sys.executable).with_name(program),
-        *map(str, arguments),
-    ]
-    runs = [subprocess.run(line, capture_output=True, text=True) for _ in range(repeats)]
-    if runs[0].returncode:
-        sys.exit(runs[0].stderr)
-    seconds, memory = np.array([run.stdout.split() for run in runs], float).T
-    return seconds.min(), memory.max()
+    """The shortest time in seconds, and the last run's peak memory in GB, over all its processes.
+
+    Watching the memory takes time, so a run that is to be timed closely needs `repeats` above 1.
+    """
+    line = [Path(sys.executable).with_name(program), *map(str, arguments)]
+    runs = [run(line, watch=i == repeats - 1) for i in range(repeats)]
+    return min(seconds for seconds, _ in runs), runs[-1][1]
+
+
+def run(line, watch=False, environment=None):
+    """Seconds, and the peak memory in GB if it is watched."""
+    with TemporaryFile("w+") as log:
+        start, peak = time.perf_counter(), 0
+        process = subprocess.Popen(line, stdout=log, stderr=log, env=environment)
+        while watch and process.poll() is None:
+            with suppress(OSError, KeyError):  # A process has just ended.
+                peak = max(peak, _summed_gb(process.pid))
+            time.sleep(0.03)
+        if process.wait():
+            log.seek(0)
+            sys.exit(log.read())
+        return time.perf_counter() - start, peak
+
+
+def _summed_gb(pid):
+    """A page that the processes share counts once, and in full if other programs share it too."""
+    anonymous, from_files = 0, []
+    for member in _family(pid):
+        text = Path(f"/proc/{member}/smaps_rollup").read_text()
+        kb = {name: int(size) for name, size in re.findall(r"(\w+): +(\d+) kB", text)}
+        anonymous += kb["Pss_Anon"]
+        from_files.append(kb["Rss"] - kb["Anonymous"])
+    # The processes map the same libraries and values, so the largest stands for them all.
+    return (anonymous + max(from_files)) * 1024e-9
+
+
+def _family(pid):
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(child) for listed in lists for child in listed.read_text().split()]
+    return [pid, *(member for child in children for member in _family(child))]
 
 
 def one_run(root, voxel_mm, n_volumes, task="rest", like_fmriprep=False, **options):

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bids_mrfparc.engine import execute as engine
@@ -147,3 +148,23 @@ def test_a_refusal_is_not_kept_for_the_next_run(run, tmp_path, marks):
     assert not run(graph, work=tmp_path / "work")[0].finished
     (marks / "mended").touch()
     assert run(graph, work=tmp_path / "work")[0].finished
+
+
+def ones(size):
+    return np.ones(3, np.uint8), np.ones(size)
+
+
+def add_in_place(arrays, after=None):
+    arrays[1][:] += 1
+    return float(arrays[1].mean())
+
+
+@pytest.mark.parametrize("size", [5, 2**22])
+def test_a_step_that_changes_its_argument_changes_it_for_no_other(run, tmp_path, size):
+    graph = Graph("sub-01")
+    arrays = graph.add("ones", ones, size=size)
+    first = graph.add("first", add_in_place, arrays=arrays)
+    second = graph.add("second", add_in_place, arrays=arrays, after=first)
+    graph.add_writer("save", save, values=[first, second], path=tmp_path / "saved")
+    run(graph)
+    assert (tmp_path / "saved").read_text() == "([2.0, 2.0], [])"

@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from nilearn import signal
 
-from bids_mrfparc.methods.denoise import compcor, count_unsteady, degrees_of_freedom, denoise
+from bids_mrfparc.methods.denoise import (
+    compcor,
+    count_unsteady,
+    degrees_of_freedom,
+    denoise,
+    denoise_to_scores,
+)
 
 N, BAND = 200, (0.01, 0.1)
 ALL = np.ones(N, bool)
@@ -83,3 +89,24 @@ def test_bright_first_volumes_are_unsteady():
     steady = np.random.default_rng(0).standard_normal(N)
     assert count_unsteady(steady) == 0
     assert count_unsteady(steady + np.pad([50, 20, 10], (0, N - 3))) == 3
+
+
+@pytest.mark.parametrize("band", [BAND, (0, np.inf), (0.01, np.inf), (0.3, 0.4)])
+@pytest.mark.parametrize("keep", [ALL, CENSORED, np.arange(N) % 50 < 20])
+@pytest.mark.parametrize("n_dummy", [0, 3])
+def test_scores_stand_in_for_the_denoised_series(data, band, keep, n_dummy):
+    series, regressors = data[0].astype(np.float32), data[1]
+    series[:, ~keep], series[4] = 1e30, 7
+    rows, how = np.arange(0, 50, 2), (keep, regressors, 2.0, band)
+    expected = denoise(series, *how, rows, n_dummy)
+    scores, basis = denoise_to_scores(series, *how, rows, n_dummy)
+    np.testing.assert_allclose(scores @ basis, expected, atol=1e-3)
+    np.testing.assert_allclose(scores @ scores.T, expected @ expected.T, atol=0.02)
+    np.testing.assert_allclose(scores.sum(axis=1), 0, atol=1e-3)
+    assert not scores[2].any()
+
+
+def test_there_is_one_score_more_than_the_degrees_of_freedom(data):
+    series, regressors = data[0].astype(np.float32), data[1]
+    scores, _ = denoise_to_scores(series, ALL, regressors, 2.0, BAND, np.arange(50))
+    assert scores.shape[1] == degrees_of_freedom(ALL, 6, 2.0, BAND) + 1
