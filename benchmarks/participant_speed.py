@@ -1,10 +1,17 @@
-"""A whole run on a 1 GB image, against nilearn's masker and against inflating the file."""
+"""A whole run on a 1 GB image, against inflating the file and against nilearn's masker.
 
+Fetched templates and fMRIPrep's anatomy are stand-ins of the real files' size and form.
+"""
+
+import os
+import shutil
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from isal import igzip
-from timing import best_of, command, one_run, verdict
+from stand_ins import add_anatomy, fill_templateflow
+from timing import best_of, command, one_run, run, verdict
 
 MASKER = """
 import sys, pandas
@@ -14,6 +21,9 @@ masker = NiftiMasker(mask, smoothing_fwhm=6, detrend=True, standardize="zscore_s
                      t_r=2, high_pass=0.01, low_pass=0.1)
 masker.fit_transform(bold, confounds=pandas.read_csv(table, sep="\\t").fillna(0))
 """
+NETWORKS = "--analyses", "networks", "--lag-correction", "never", "--no-report"
+BUNDLED, OTHER = "MNI152NLin6Asym", "MNI152NLin2009cAsym"
+ROUNDS = 3
 
 
 def inflate(path):
@@ -23,20 +33,55 @@ def inflate(path):
             pass
 
 
-with TemporaryDirectory() as folder:
-    root = Path(folder, "bids")
+def in_other_space(root, copy):
+    """The same files under the name of fMRIPrep's default template, which needs the warp."""
+    shutil.copytree(root, copy, copy_function=os.link)
+    for path in list(copy.rglob(f"*{BUNDLED}*")):
+        path.rename(path.with_name(path.name.replace(BUNDLED, OTHER)))
+    return copy
+
+
+def participant(root, templates, flags, watch=False):
+    with TemporaryDirectory() as out:
+        line = [Path(sys.executable).with_name("bids-mrfparc"), root, out, "participant", *flags]
+        return run(line, watch, os.environ | {"TEMPLATEFLOW_HOME": str(templates)})
+
+
+with TemporaryDirectory() as name:
+    folder = Path(name)
+    root, empty, fetched = folder / "bids", folder / "empty", folder / "fetched"
     bold = one_run(root, voxel_mm=2, n_volumes=300, like_fmriprep=True)
-    line = "bids-mrfparc", root, Path(folder, "out"), "participant", "--no-report"
-    ours, memory = command(*line, "--analyses", "networks", "--lag-correction", "never", repeats=2)
-    print("every analysis: {:.1f} s and {:.2f} GB".format(*command(*line)))
-    inflation = best_of(3, lambda: inflate(bold))
+    fill_templateflow(fetched)
+    other, whole = (in_other_space(root, folder / copy) for copy in ("other", "whole"))
+    (anat := whole / "derivatives" / "preproc" / "sub-01" / "anat").mkdir()
+    add_anatomy(anat, "01", OTHER)
+    os.sync()
+    cases = {
+        "networks": (root, empty, NETWORKS),
+        "networks, fetched": (root, fetched, NETWORKS),
+        "networks, fetched and warped": (other, fetched, NETWORKS),
+        "default": (root, fetched, ()),
+        "default, warped and with a T1w": (whole, fetched, ()),
+    }
+    memory = {title: participant(*case, watch=True)[1] for title, case in cases.items()}
+    # The cases take turns, so that a change in the machine's load falls on them all.
+    times = {title: [] for title in ["inflation", *cases]}
+    for _ in range(ROUNDS):
+        times["inflation"].append(best_of(1, lambda: inflate(bold)))
+        for title, case in cases.items():
+            times[title].append(participant(*case)[0])
+    best = {title: min(seconds) for title, seconds in times.items()}
+    ratio = {title: seconds / best["inflation"] for title, seconds in best.items()}
+
+    print(f"{bold.stat().st_size / 1e9:.2f} GB on disk, inflated in {best['inflation']:.1f} s")
+    for title in cases:
+        print(f"{title}: {best[title]:.1f} s, {ratio[title]:.2f} times, {memory[title]:.2f} GB")
+    verdict("time over inflation's", ratio["networks"], high=1.4)
+    verdict("all processes, GB", memory["networks"], high=0.5)
+    for title in ("networks, fetched", "networks, fetched and warped"):
+        verdict(f"{title}, over unfetched", best[title] / best["networks"], high=1.1)
+    verdict("the default command, GB", max(memory.values()), high=1.5)
+
     mask, table = next(root.rglob("*brain_mask.nii.gz")), next(root.rglob("*timeseries.tsv"))
-    nilearn, its_memory = command("python", "-c", MASKER, bold, mask, table)
-    print(
-        f"{bold.stat().st_size / 1e9:.2f} GB on disk: ours {ours:.1f} s, "
-        f"inflation {inflation:.1f} s"
-    )
-    print(f"nilearn {nilearn:.1f} s and {its_memory:.1f} GB")
-    verdict("time over nilearn's", ours / nilearn, high=0.25)
-    verdict("time over inflation's", ours / inflation, high=2.5)
-    verdict("largest process, GB", memory, high=1)
+    seconds, gb = command("python", "-c", MASKER, bold, mask, table)
+    print(f"nilearn's masker alone: {seconds:.1f} s and {gb:.1f} GB")

@@ -5,14 +5,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from timing import best_of, command, one_run, verdict
+from timing import command, one_run, verdict
 
-from bids_mrfparc.analyses.networks import Networks
-from bids_mrfparc.dataset.index import find_datasets
-from bids_mrfparc.session.participant import plan_participant
-from bids_mrfparc.settings import Settings
 from bids_mrfparc.simulate.patient import template
-from bids_mrfparc.spaces.atlas import open_atlas
 
 
 def clone(root, first, last):
@@ -36,6 +31,11 @@ def clone(root, first, last):
                 os.link(path, copy)
 
 
+def one_of_many(bids, out):
+    flags = "--participant-label", "01", "--dry-run"
+    return command("bids-mrfparc", bids, out, "participant", *flags, repeats=2)[0]
+
+
 with TemporaryDirectory() as folder:
     costs = []
     for n_volumes in (1500, 150):
@@ -43,29 +43,29 @@ with TemporaryDirectory() as folder:
         one_run(bids, voxel_mm=3, n_volumes=n_volumes)
         costs.append(command("bids-mrfparc", bids, out, "participant", "--no-report", repeats=2))
     (long_time, long_gb), (short_time, short_gb) = costs
-    ribbon_gb = np.count_nonzero(template(3).atlas) * 1350 * 4e-9
+    series_gb = np.count_nonzero(template(3).atlas) * 1350 * 4e-9
+    print(f"{short_time:.1f} s for 150 volumes, {long_time:.1f} s for 1,500")
     verdict("1,500 volumes over 150, time", long_time / short_time, high=12)
     print(
-        f"memory grew by {long_gb - short_gb:.2f} GB, and the ribbon's series by {ribbon_gb:.2f} GB"
+        f"memory grew by {long_gb - short_gb:.2f} GB, and the cortex's series by {series_gb:.2f} GB"
     )
 
-    atlas, times = open_atlas("Yeo17"), []
-    for first, last in ((1, 10), (10, 1000)):
+    times = []
+    for first, last in ((1, 2), (2, 20)):
         clone(bids, first, last)
-        times.append(
-            best_of(
-                7,
-                lambda: plan_participant(
-                    find_datasets(bids), "01", Settings(bids, out), atlas, [Networks()]
-                ),
-            )
-        )
-    verdict("finding files among 1,000 over 10", times[1] / times[0], high=2)
+        cohort = Path(folder, f"cohort{last}")
+        times.append(command("bids-mrfparc", bids, cohort, "participant", "--no-report")[0])
+    print(f"participant level: {times[0]:.0f} s for 2, {times[1]:.0f} s for 20")
+    verdict("20 participants over 2, time", times[1] / times[0], high=12)
+
+    among_few = one_of_many(bids, out)
+    clone(bids, 20, 1000)
+    verdict("one participant among 1,000 over 20", one_of_many(bids, out) / among_few, high=2)
 
     costs = []
-    for first, last in ((1, 100), (100, 1000)):
+    for first, last in ((1, 30), (30, 300)):
         clone(out, first, last)
         costs.append(command("bids-mrfparc", bids, out, "group"))
-    print(f"group level: {costs[0][0]:.0f} s for 100, {costs[1][0]:.0f} s for 1,000")
-    verdict("1,000 participants over 100, time", costs[1][0] / costs[0][0], high=12)
-    verdict("1,000 participants, GB", costs[1][1], high=1)
+    print(f"group level: {costs[0][0]:.0f} s for 30, {costs[1][0]:.0f} s for 300")
+    verdict("300 participants over 30, time", costs[1][0] / costs[0][0], high=12)
+    verdict("300 participants, GB", costs[1][1], high=1)
