@@ -1,7 +1,6 @@
 """The steps that parcellate the joined runs, and gather the result."""
 
 import logging
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,8 +86,9 @@ def map_networks(
             fit.probabilities[np.arange(len(start)), fit.labels], fit.labels, n
         )
     if reliability:
-        in_time = replace(problem, series=joined.series(slice(None)))
-        table["split_half_dice"], table["heldout_homogeneity"] = split_half(in_time, method, model)
+        table["split_half_dice"], table["heldout_homogeneity"] = split_half(
+            problem, joined.basis, method, model
+        )
     references = references @ joined.basis
     return NetworkMap(
         method, fit.labels, references, table, fit.n_iterations, fit.converged, fit.probabilities

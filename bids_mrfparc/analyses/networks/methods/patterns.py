@@ -14,6 +14,8 @@ from scipy.spatial import KDTree
 
 from bids_mrfparc.methods.signals import lengths, normalised
 
+from .halves import halves_of, in_time_order
+
 CELL_MM = 6.0
 REACH_CELLS = 3
 # Whole steps of the lattice within reach, from the shortest, which is no step.
@@ -29,8 +31,8 @@ STEPS = np.array(
 )
 _SURROUND_MM = 10.0
 _N_COMPONENTS = 32
-# Of the strongest component: what is only rounding error, and what whitening must not raise.
-_ROUNDING_POWER, _LEAST_POWER = 1e-5, 1e-3
+# Of the strongest component: what whitening must not raise.
+_LEAST_POWER = 1e-3
 # A cell's three indices are packed into one number.
 _PLACES = np.array([2**20, 2**10, 1])
 _OFFSET = 2**9
@@ -65,12 +67,8 @@ def measure_pattern(
     means = csr_array((weights.astype(np.float32), (cell, np.arange(len(cell))))) @ series
     # What a cell shares with its surround would match just as well a few steps away.
     detail = normalised(means - _surround(CELL_MM * _indices(coords[member])) @ means)
-    if basis is not None:
-        detail = detail @ basis
-    detail = detail @ _time_basis(detail)
-    # Slow signals reach across the middle, so it is in neither half.
-    half = max(detail.shape[1] // 2 - 1, 1)
-    first, second = detail[:, :half], detail[:, -half:]
+    detail = in_time_order(detail, basis)
+    first, second = halves_of(detail)
     return Pattern(cells, _whiten(detail), _whiten(first), _whiten(second))
 
 
@@ -126,18 +124,6 @@ def _indices(coords: np.ndarray) -> np.ndarray:
 def _unpack(cells: np.ndarray) -> np.ndarray:
     """(cells, 3) indices, each raised by _OFFSET."""
     return (cells + _PLACES.sum() * _OFFSET)[:, None] // _PLACES % _PLACES[1]
-
-
-def _time_basis(series: np.ndarray) -> np.ndarray:
-    """(time, rank) orthonormal columns that span the series, from the earliest to the latest.
-
-    Filtering and regression tie the two ends of a scan together, so halves that were simply cut
-    would agree on pure noise. Halves of this basis share none.
-    """
-    power, directions = eigh(series.T @ series)
-    span = directions[:, power >= _ROUNDING_POWER * power[-1]]
-    times = np.arange(len(span), dtype=span.dtype)
-    return span @ eigh((span.T * times) @ span)[1]
 
 
 def _cross(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> np.ndarray:
