@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo lint quick test test-image test-slurm
+.PHONY: demo lint quick test test-image test-matrix test-slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/bids-mrfparc-demo demo
@@ -23,6 +23,9 @@ test: lint
 test-image test-slurm: test-%: $(VENV)/.installed
 	PATH="$(abspath $(BIN)):$$PATH" tools/test_$*.sh
 
+test-matrix:
+	tools/test_matrix.sh $(CELLS)
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
@@ -31,5 +34,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-test: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[raw,lint,test]'
 	touch $@ $(VENV)/.installed
