@@ -144,6 +144,8 @@ def _open_cifti(path: Path) -> SurfaceImage:
         stored = np.concatenate(
             [columns.vertex[columns.name == name] + i * left for i, name in enumerate(CORTEX)]
         )
+        # Nipype gzips each step's arguments, which takes half a second for these in 64 bits.
+        stored = stored.astype(np.int32)
         return SurfaceImage(
             (path,), left if left == right else 0, len(rows), getattr(rows, "step", 0.0), stored
         )
