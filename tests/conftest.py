@@ -1,4 +1,3 @@
-import importlib
 import os
 from pathlib import Path
 
@@ -9,8 +8,6 @@ os.environ.update(ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1")
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from bids_mrfparc import refine
-from tests.arrays import problem
 from tests.study import Study
 
 # Shrinking an example that runs the whole command would take minutes.
@@ -30,21 +27,6 @@ settings.load_profile("quick")
 def nothing_fetched(tmp_path_factory):
     """Results must not depend on what this machine's user has downloaded."""
     os.environ["TEMPLATEFLOW_HOME"] = str(tmp_path_factory.mktemp("templateflow"))
-
-
-@pytest.fixture(scope="session", autouse=True)
-def warm():
-    """Each run forks new workers, which then need not load these again."""
-    for module in (
-        "nilearn.glm.first_level",
-        "nilearn.plotting",
-        "bids_mrfparc.reports.participant",
-        "sklearn.cluster",
-    ):
-        importlib.import_module(module)
-    p = problem(0)
-    for method in ("mrf", "softmrf"):
-        refine(p.series, p.atlas, p.edges, method=method, coords=p.coords)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """Small BIDS datasets for tests, and runs of the command on them."""
 
+import gzip
+import importlib
 import io
 import json
 import subprocess
@@ -14,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bids_mrfparc import refine
 from bids_mrfparc.analyses.networks.methods.model import METHODS
 from bids_mrfparc.analyses.registry import ANALYSES
 from bids_mrfparc.cli.arguments import make_settings
@@ -25,21 +28,42 @@ from bids_mrfparc.simulate.cohort import describe_dataset
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan
 from bids_mrfparc.spaces.atlas import open_atlas
+from tests.arrays import problem
 
 SPACE = "MNI152NLin6Asym"
 N_VOLUMES = 160
 BIN = Path(sys.executable).parent
+# For tests that look at nothing else. They take half and a third of the time of a default run.
+NETWORKS_ONLY = "--analyses", "networks", "--lag-correction", "never"
+ATLAS_ONLY = *NETWORKS_ONLY, "--methods", "atlas"
+
+
+# A cache tells `f()` from `f(0)` and `f(seed=0)`, so the defaults are filled in before it.
+def patient(seed=0, voxel_mm=6.0):
+    return _patient(seed, voxel_mm)
+
+
+def scan(seed=0, run=0, voxel_mm=6.0, tr=2.0, task_percent=None):
+    return _scan(seed, run, voxel_mm, tr, task_percent)
 
 
 @cache
-def patient(seed=0, voxel_mm=6.0):
+def _patient(seed, voxel_mm):
     return simulate_patient(np.random.default_rng(seed), voxel_mm)
 
 
 @cache
-def scan(seed=0, run=0, voxel_mm=6.0, tr=2.0, task_percent=None):
+def _scan(seed, run, voxel_mm, tr, task_percent):
     rng = np.random.default_rng([seed, run, 1])
     return simulate_scan(rng, patient(seed, voxel_mm), N_VOLUMES, tr, task_percent=task_percent)
+
+
+@cache
+def _bold_file(seed, voxel_mm, tr, **options):
+    grid = patient(seed, voxel_mm).template.grid
+    image = nib.Nifti1Image(scan(seed, voxel_mm=voxel_mm, tr=tr, **options).bold, grid.affine)
+    image.header.set_zooms((*grid.zooms, tr))
+    return gzip.compress(image.to_bytes(), 1, mtime=0)
 
 
 def save(path, data, affine=None):
@@ -121,7 +145,23 @@ def settings_for(bids, out, *flags):
     return make_settings(build_parser().parse_args(arguments), ANALYSES)
 
 
+@cache
+def _warm_up():
+    """Each run forks new workers, which then need not load these again."""
+    for module in (
+        "nilearn.glm.first_level",
+        "nilearn.plotting",
+        "bids_mrfparc.reports.participant",
+        "sklearn.cluster",
+    ):
+        importlib.import_module(module)
+    p = problem(0)
+    for method in ("mrf", "softmrf"):
+        refine(p.series, p.atlas, p.edges, method=method, coords=p.coords)
+
+
 def run(bids, out, level, *flags, analyses=ANALYSES):
+    _warm_up()
     log = io.StringIO()
     with redirect_stderr(log), redirect_stdout(log):
         try:
@@ -156,8 +196,6 @@ class Study:
             scan(seed, voxel_mm=voxel_mm, tr=tr, **options),
             patient(seed, voxel_mm).template,
         )
-        image = nib.Nifti1Image(made.bold, base.grid.affine)
-        image.header.set_zooms((*base.grid.zooms, tr))
         stem = f"{name}_space-{space}"
         write(self.path(f"{stem}_desc-preproc_bold.json"), {"RepetitionTime": tr})
         save(self.path(f"{stem}_desc-brain_mask.nii.gz"), base.tissue > 0, base.grid.affine)
@@ -167,7 +205,9 @@ class Study:
                 {"onset": events.onset, "duration": events.duration, "trial_type": events.condition}
             )
             write(self.path(f"{name}_events.tsv", root=self.root), table)
-        return save(self.path(f"{stem}_desc-preproc_bold.nii.gz"), image)
+        bold = self.path(f"{stem}_desc-preproc_bold.nii.gz")
+        bold.write_bytes(_bold_file(seed, voxel_mm, tr, **options))
+        return bold
 
     def add_lesion(self, name, data=None, affine=None, root=None):
         data = patient().lesion if data is None else data

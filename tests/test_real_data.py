@@ -5,7 +5,7 @@ from nibabel.affines import apply_affine
 
 from bids_mrfparc.analyses.networks.options import DEFAULT_METHODS
 from bids_mrfparc.simulate.patient import template
-from tests.study import run, validator_errors
+from tests.study import ATLAS_ONLY, run, validator_errors
 
 pytestmark = pytest.mark.slow
 
@@ -32,17 +32,8 @@ def test_both_real_participants_run_with_no_options(real_data, tmp_path):
 
 @pytest.mark.parametrize(("who", "condition"), [("forrest", "face"), ("decnef", "living")])
 def test_the_seed_of_a_visual_task_is_in_visual_cortex(real_data, tmp_path, who, condition):
-    flags = (
-        "--participant-label",
-        who,
-        "--task-networks",
-        f"{condition}=1,2",
-        "--analyses",
-        "networks",
-    )
-    outcome = run(
-        real_data / "real", tmp_path, "participant", *flags, "--methods", "atlas", "--no-report"
-    ).ok()
+    flags = "--participant-label", who, "--task-networks", f"{condition}=1,2", *ATLAS_ONLY
+    outcome = run(real_data / "real", tmp_path, "participant", *flags, "--no-report").ok()
     row = outcome.table("concordance").iloc[0]
     base = template(3.0)
     (voxel,) = base.grid.nearest(row[["seed_x", "seed_y", "seed_z"]].to_numpy(float)[None])

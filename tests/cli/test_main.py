@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.study import BIN, SPACE, read, run, write
+from tests.study import ATLAS_ONLY, BIN, SPACE, read, run, write
 
 
 @pytest.mark.slow
@@ -27,7 +27,7 @@ def test_the_output_may_not_be_an_input(study):
 @pytest.mark.slow
 def test_results_inside_the_dataset_are_not_taken_for_input(study):
     inside = study.root / "derivatives" / "mrfparc"
-    study.run("--lesion-dilate", 6, "--methods", "atlas", out=inside).ok()
+    study.run("--lesion-dilate", 6, *ATLAS_ONLY, out=inside).ok()
     assert study.job().anatomy.lesion.mask.file.root == study.root
 
 
@@ -99,7 +99,7 @@ def test_a_terminal_gets_a_bar_and_a_log_plain_lines(study, clean):
     ours, theirs = pty.openpty()
     command = [BIN / "bids-mrfparc", study.root, study.out, "participant", "--no-report"]
     with subprocess.Popen(
-        command, stdout=theirs, stderr=theirs, env=os.environ | {"TERM": "xterm"}
+        [*command, *ATLAS_ONLY], stdout=theirs, stderr=theirs, env=os.environ | {"TERM": "xterm"}
     ) as job:
         os.close(theirs)
         shown = b""

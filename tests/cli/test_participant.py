@@ -10,7 +10,19 @@ from scipy.ndimage import distance_transform_edt
 
 from bids_mrfparc.analyses.networks.options import DEFAULT_METHODS
 from bids_mrfparc.methods.glm import responses
-from tests.study import N_VOLUMES, SPACE, Study, patient, read, save, scan, validator_errors, write
+from tests.study import (
+    ATLAS_ONLY,
+    N_VOLUMES,
+    NETWORKS_ONLY,
+    SPACE,
+    Study,
+    patient,
+    read,
+    save,
+    scan,
+    validator_errors,
+    write,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -104,7 +116,7 @@ def test_the_same_values_in_another_form_give_the_same_maps(
     raw = header.binaryblock.ljust(1024, b"\0") + stored.tobytes("F")
     path.unlink()
     (path if packed else path.with_suffix("")).write_bytes(gzip.compress(raw, 1) if packed else raw)
-    assert_same_maps(study.run().ok(), clean)
+    assert_same_maps(study.run("--analyses", "networks").ok(), clean)
 
 
 def test_results_do_not_depend_on_the_number_of_processes(study, clean):
@@ -158,7 +170,9 @@ def test_runs_on_other_grids_and_trs_are_joined(study):
         run["Seconds"] / run["RepetitionTime"] for run in runs
     )
 
-    apart = study.run("--per-run", out=study.out.with_name("apart")).ok()
+    apart = study.run(
+        *NETWORKS_ONLY, "--methods", "liu", "--per-run", out=study.out.with_name("apart")
+    ).ok()
     inside, truth = (joined.labels() > 0) & (patient().networks > 0), patient().networks
     alone = [nib.as_closest_canonical(nib.load(p)) for p in apart.all("*desc-liu_dseg.nii.gz")]
     assert len(alone) == 3
@@ -174,14 +188,14 @@ def test_a_run_with_other_voxels_is_resampled_to_the_finest(empty):
     outcome = empty.run("--methods", "atlas").ok()
     assert nib.load(outcome.one("*_dseg.nii.gz")).shape == fine.shape[:3]
     # A run that was put in the wrong place would not follow its own networks' signals.
-    alone = empty.run("--methods", "atlas", "--per-run", out=empty.out.with_name("apart")).ok()
+    alone = empty.run(*ATLAS_ONLY, "--per-run", out=empty.out.with_name("apart")).ok()
     first = alone.table("atlas_timeseries", "sub-01_task-rest_run-1")
     assert outcome.table("atlas_timeseries")[: len(first)].corrwith(first).min() > 0.85
 
 
 def test_task_runs_stand_in_with_their_response_removed(empty):
     empty.add_run("sub-01_task-motor", task_percent=20)
-    outcome = empty.run().ok()
+    outcome = empty.run("--analyses", "networks", "--methods", "atlas").ok()
     assert "task runs stand in" in outcome.log
     made = scan(task_percent=20)
     kept = ~(made.confounds["framewise_displacement"] > 0.5)
@@ -235,7 +249,7 @@ def test_a_rerun_with_other_settings_leaves_no_stale_file(study):
 
 def test_a_formula_stays_text_in_tables(study, tmp_path):
     names = write(tmp_path / "names.tsv", "index\tname\n1\t=1+1\n2\t<script>\n")
-    outcome = study.run("--atlas-labels", names, "--methods", "atlas").ok()
+    outcome = study.run("--atlas-labels", names, *ATLAS_ONLY).ok()
     assert read(outcome.one("*desc-atlas_dseg.tsv"))["name"][:2].tolist() == ["'=1+1", "<script>"]
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from bids_mrfparc.settings import STRATEGIES
-from tests.study import N_VOLUMES, messages, read, save, scan, write
+from tests.study import ATLAS_ONLY, N_VOLUMES, messages, read, save, scan, write
 
 SAMPLES = [
     "no_nonsteady_desc-confounds_regressors",
@@ -44,9 +44,7 @@ def test_components_follow_the_masks_in_the_sidecar(study):
     (sidecar := path.with_suffix(".json")).rename(
         sidecar.with_name(sidecar.name.replace("timeseries", "regressors"))
     )
-    used = (
-        study.run("--methods", "atlas").ok().json("*desc-atlas_dseg.json")["Runs"][0]["Regressors"]
-    )
+    used = study.run(*ATLAS_ONLY).ok().json("*desc-atlas_dseg.json")["Runs"][0]["Regressors"]
     assert used[6:] == [f"a_comp_cor_{i:02d}" for i in range(6, 11)]
 
 
@@ -120,7 +118,7 @@ def test_non_steady_volumes_go_and_events_still_line_up(empty):
     change_table(
         empty, **{f"non_steady_state_outlier{i:02d}": np.eye(N_VOLUMES)[i] for i in range(7)}
     )
-    outcome = empty.run("--analyses", "networks", "--methods", "atlas").ok()
+    outcome = empty.run(*ATLAS_ONLY).ok()
     assert outcome.json()["Runs"][0]["DummyScans"] == 7
     # Seven volumes are half a cycle of the task: a shift by them would leave no positive response.
     assert (outcome.table("concordance")["seed_voxels"] > 0).all()

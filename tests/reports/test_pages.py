@@ -17,7 +17,7 @@ from bids_mrfparc.reports.slices import deepest_point
 from bids_mrfparc.spaces.grid import Volume
 from tests.raw_phantom import load, rigid, save, scan
 from tests.session.test_native import write_h5
-from tests.study import SPACE, Study, read, run, validator_errors, write
+from tests.study import ATLAS_ONLY, NETWORKS_ONLY, SPACE, Study, read, run, validator_errors, write
 
 pytestmark = pytest.mark.slow
 NAME = "<script>"
@@ -144,13 +144,13 @@ def test_the_viewer_draws_and_a_click_names_the_network_and_the_distance(visit, 
 def test_new_results_remove_the_old_summaries(study):
     for name in ("sub-01_summary.pdf", "sub-01_ses-1_summary.html", "sub-012_summary.pdf"):
         write(study.out / name, "old")
-    outcome = study.run("--methods", "atlas").ok()
+    outcome = study.run(*ATLAS_ONLY).ok()
     assert [path.name for path in outcome.all("*_summary.*")] == ["sub-012_summary.pdf"]
 
 
 def test_a_figure_that_fails_is_reported_and_costs_no_result(study, monkeypatch):
     monkeypatch.setattr(charts, "connectivity", lambda *_: 1 / 0)
-    outcome = study.run("--methods", "mrf", report=True).ok()
+    outcome = study.run(*NETWORKS_ONLY, "--methods", "mrf", report=True).ok()
     page = outcome.one("sub-01.html").read_text()
     assert page.count("This figure could not be drawn") == 1
     assert "ZeroDivisionError" in page

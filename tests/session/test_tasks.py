@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from tests.study import read, write
+from tests.study import NETWORKS_ONLY, read, write
 
-ONLY = "--analyses", "networks"
+ONLY = *NETWORKS_ONLY, "--methods", "atlas", "mrf"
 
 
 def rename_conditions(study, **names):

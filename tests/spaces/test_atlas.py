@@ -7,7 +7,7 @@ from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.grid import Volume
-from tests.study import SPACE, patient, save, write
+from tests.study import ATLAS_ONLY, SPACE, patient, save, write
 
 YEO = patient().template.atlas
 TABLES = {
@@ -18,15 +18,23 @@ TABLES = {
 }
 
 
-@pytest.mark.slow
+@pytest.fixture
+def own_atlas(tmp_path):
+    labels = np.select([YEO > 8, YEO > 0], [10, 70000])
+    return save(tmp_path / "my atlas.nii.gz", labels.astype(np.float32))
+
+
 @pytest.mark.parametrize("name", TABLES)
-def test_a_users_atlas_keeps_its_numbers_and_names(study, tmp_path, name):
-    atlas = save(
-        tmp_path / "my atlas.nii.gz", np.select([YEO > 8, YEO > 0], [10, 70000]).astype(np.float32)
-    )
-    outcome = study.run(
-        "--atlas", atlas, "--atlas-labels", write(tmp_path / name, TABLES[name])
-    ).ok()
+def test_each_kind_of_table_gives_the_names_and_colours(own_atlas, tmp_path, name):
+    atlas = open_atlas(str(own_atlas), write(tmp_path / name, TABLES[name]))
+    assert atlas.ids.tolist() == [10, 70000]
+    assert (atlas.names, atlas.colors) == (("front", "back end"), ("#ff0000", "#0000ff"))
+
+
+@pytest.mark.slow
+def test_a_users_atlas_keeps_its_numbers_and_names(study, own_atlas, tmp_path):
+    table = write(tmp_path / "a.txt", TABLES["a.txt"])
+    outcome = study.run("--atlas", own_atlas, "--atlas-labels", table).ok()
     assert np.unique(outcome.labels()).tolist() == [0, 10, 70000]
     rows = outcome.table()[["index", "name", "color"]].to_numpy().tolist()
     assert rows == [[10, "front", "#ff0000"], [70000, "back end", "#0000ff"]]
@@ -83,14 +91,14 @@ def test_templateflows_transform_is_used_once_it_is_on_disk(empty, tmp_path, mon
     empty.add_run(space=other)
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(home := tmp_path / "templateflow"))
     transform = write(home / f"tpl-{other}" / f"tpl-{other}_from-{SPACE}_mode-image_xfm.h5", "")
-    before = empty.run("--methods", "atlas").ok()
+    before = empty.run(*ATLAS_ONLY).ok()
     assert "world coordinates" in before.log
     assert before.json()["Atlas"]["TemplateTransform"].endswith("by world coordinates")
     np.testing.assert_array_equal(before.labels("atlas"), YEO)
 
     shift = ants.create_ants_transform(translation=(0, 0, -6))
     ants.write_transform(ants.compose_ants_transforms([shift]), str(transform))
-    after = empty.run("--methods", "atlas").ok()
+    after = empty.run(*ATLAS_ONLY).ok()
     assert after.json()["Atlas"]["TemplateTransform"].endswith(transform.name)
     labels = after.labels("atlas")
     np.testing.assert_array_equal(labels[labels > 0], np.roll(YEO, 1, axis=2)[labels > 0])

@@ -15,7 +15,7 @@ from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.lesion import mask_lesion, overlap
 from bids_mrfparc.spaces.transforms import pull_back
-from tests.study import SPACE, dice, patient, save
+from tests.study import ATLAS_ONLY, SPACE, dice, patient, save
 
 GRID, LESION = patient().template.grid, patient().lesion
 STRIPES = np.indices(GRID.shape)[1] % 2 == 0
@@ -114,7 +114,7 @@ def test_a_native_mask_lands_where_ants_puts_it(empty, real_data, warp, tmp_path
         axis=(1, 3, 5)
     )
 
-    assert dice(empty.run("--methods", "atlas").ok().lesion(), expected) >= 0.95
+    assert dice(empty.run(*ATLAS_ONLY).ok().lesion(), expected) >= 0.95
     assert dice(overlap(Volume.read(open_volume(source)), grid), expected) < 0.7
 
 

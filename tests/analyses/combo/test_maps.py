@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -40,7 +42,10 @@ def cohort(tmp_path_factory):
     # One run leaves 32 degrees of freedom, too few to test a map that rests on them alone.
     for number in (2, 3):
         study.add_run(f"sub-02_task-motor_run-{number}", seed=1, run=number, task_percent=0)
-    return study, study.run("-v", "--methods", "atlas").ok()
+    # The first gets every analysis, to show that they share the readings.
+    first = study.run("-v", "--methods", "atlas", "--participant-label", "01").ok()
+    others = study.run(*ONLY, "--participant-label", "02", "03").ok()
+    return study, replace(first, log=first.log + others.log)
 
 
 def test_each_condition_gets_its_maps_from_one_reading(cohort):
@@ -177,7 +182,7 @@ def test_a_left_hand_task_with_a_left_lesion_shows_the_right_hand_area(empty):
 
 def test_a_seed_that_the_lesion_wipes_out_costs_only_its_own_map(motor):
     motor.add_lesion(MASK, (patient().template.atlas == 3) & (X < 0))
-    outcome = motor.run("--methods", "atlas").ok()
+    outcome = motor.run("--analyses", "networks", "combo", "--methods", "atlas").ok()
     assert "The left seed of the hand area is lost" in outcome.log
     assert not statmap(outcome, "spontaneous")[X > 0].any()
     assert statmap(outcome, "spontaneous", "tongue")[X > 0].any()

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from tests.study import N_VOLUMES, SPACE, in_ras, patient, read, save, scan
+from tests.study import N_VOLUMES, NETWORKS_ONLY, SPACE, in_ras, patient, read, save, scan
 
 pytestmark = pytest.mark.slow
 
@@ -48,13 +48,13 @@ def test_a_large_atlas_gets_only_the_winning_probability(study, tmp_path):
         tmp_path / "a.nii",
         (ATLAS + 17 * (np.indices(ATLAS.shape)[1] // 4)) * (ATLAS > 0).astype(np.int16),
     )
-    outcome = study.run("--atlas", atlas, "--analyses", "networks", "--methods", "softmrf").ok()
+    outcome = study.run("--atlas", atlas, *NETWORKS_ONLY, "--methods", "softmrf").ok()
     winning = in_ras(outcome.one("*desc-softmrf_probseg.nii.gz"))
     np.testing.assert_array_equal(winning > 1 / 9, outcome.labels("softmrf") > 0)
 
 
 def test_reliability_is_in_the_tables_and_the_group_tests(study):
-    outcome = study.run("--reliability").ok()
+    outcome = study.run(*NETWORKS_ONLY, "--reliability").ok()
     means = {
         m: outcome.table(f"{m}_dseg")[["split_half_dice", "heldout_homogeneity"]].mean()
         for m in ("atlas", "liu", "softmrf")
@@ -81,7 +81,7 @@ def inside_lesion(study, signal, blur_mm=0):
         return 1000 + ndimage.gaussian_filter(change, [blur_mm / 2.355 / 6] * 3 + [0])
 
     study.change_bold(fill)
-    labels = study.run("--methods", "mrf").ok().labels("inlesion")
+    labels = study.run("--analyses", "networks", "--methods", "mrf").ok().labels("inlesion")
     assert not labels[~lesion].any()
     return labels[lesion]
 

@@ -7,7 +7,7 @@ import pytest
 
 from bids_mrfparc.analyses.networks.methods.model import METHODS
 from bids_mrfparc.spaces.mesh import Mesh
-from tests.study import SPACE, Study, patient, validator_errors
+from tests.study import ATLAS_ONLY, NETWORKS_ONLY, SPACE, Study, patient, validator_errors
 from tests.surfaces import SIZES, add_surface_run, gifti_bytes, hand_area, on_vertices, truth
 
 pytestmark = pytest.mark.slow
@@ -64,13 +64,13 @@ def test_a_surface_run_goes_through_every_analysis(finished):
 def test_lesion_signal_is_not_smoothed_along_the_mesh(empty):
     empty.add_lesion(f"sub-01_space-{SPACE}_label-L_mask")
     add_surface_run(empty, "fsaverage5")
-    before = empty.run("--methods", "liu").ok()
+    before = empty.run(*NETWORKS_ONLY, "--methods", "liu").ok()
     labels, lesion = on_vertices(before, "desc-liu_dseg"), on_vertices(before, "label-L_mask") > 0
     add_surface_run(
         empty, "fsaverage5", change=lambda series: np.where(lesion[:, None], series**3, series)
     )
     np.testing.assert_array_equal(
-        on_vertices(empty.run("--methods", "liu").ok(), "desc-liu_dseg"), labels
+        on_vertices(empty.run(*NETWORKS_ONLY, "--methods", "liu").ok(), "desc-liu_dseg"), labels
     )
 
 
@@ -122,12 +122,10 @@ def test_the_authors_annotation_is_an_atlas_and_agrees_with_the_sampled_one(empt
         real_data / "atlases" / f"{side}.Yeo2011_17Networks_N1000.annot" for side in ("lh", "rh")
     ]
     theirs = np.concatenate([nib.freesurfer.read_annot(path)[0] for path in paths])
-    given = empty.run(
-        "--atlas", paths[1], "--methods", "atlas", out=empty.out.with_name("given")
-    ).ok()
+    given = empty.run("--atlas", paths[1], *ATLAS_ONLY, out=empty.out.with_name("given")).ok()
     np.testing.assert_array_equal(on_vertices(given, "desc-atlas_dseg"), theirs)
     assert "17Networks_3" in given.one("*_dseg.tsv").read_text()
-    sampled = on_vertices(empty.run("--methods", "atlas").ok(), "desc-atlas_dseg")
+    sampled = on_vertices(empty.run(*ATLAS_ONLY).ok(), "desc-atlas_dseg")
     assert np.mean(sampled[theirs > 0] == theirs[theirs > 0]) > 0.75
 
 
@@ -137,7 +135,7 @@ def test_our_own_labels_serve_as_an_atlas_on_their_mesh_alone(finished, empty):
     add_surface_run(empty, next(other for other in SIZES if other != space))
     empty.run("--atlas", atlas).refused(f"the atlas is on {space}")
     add_surface_run(empty, space)
-    outcome = empty.run("--atlas", atlas, "--space", space, "--methods", "atlas").ok()
+    outcome = empty.run("--atlas", atlas, "--space", space, *ATLAS_ONLY).ok()
     np.testing.assert_array_equal(
         on_vertices(outcome, "desc-atlas_dseg"), on_vertices(first, "desc-mrf_dseg")
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.drawing_tools import save_as
-from tests.study import SPACE, messages, patient, save, write
+from tests.study import ATLAS_ONLY, SPACE, messages, patient, save, write
 
 MNI = f"space-{SPACE}"
 NATIVE = np.array([[1.0, 0, 0, -10], [0, 1, 0, 7], [0, 0, 1, 3], [0, 0, 0, 1]])
@@ -49,7 +49,7 @@ def test_a_mask_is_found_by_its_name(unmasked, ending, where):
 def test_a_missing_mask_is_a_warning_or_an_error(unmasked):
     unmasked.add_lesion(f"sub-01_{MNI}_desc-brain_mask")
     unmasked.run("--lesion", "require").refused("no lesion mask was found", "--lesion-dir")
-    outcome = unmasked.run("--methods", "atlas").ok()
+    outcome = unmasked.run(*ATLAS_ONLY).ok()
     assert "WARNING sub-01: No lesion mask was found" in outcome.log
     assert any("No lesion mask" in warning for warning in outcome.json()["Warnings"])
 
@@ -90,7 +90,7 @@ def test_sessions_are_searched_in_order(empty):
 @pytest.mark.slow
 def test_another_mni_variant_is_used_with_a_warning(unmasked, clean):
     unmasked.add_lesion("sub-01_space-MNI152NLin2009aSym_label-L_mask")
-    outcome = unmasked.run("--methods", "atlas").ok()
+    outcome = unmasked.run(*ATLAS_ONLY).ok()
     assert "resampled in world coordinates" in outcome.log
     assert "by world coordinates" in outcome.json()["Lesion"]["TemplateTransform"]
     np.testing.assert_array_equal(outcome.lesion(), clean.lesion())
