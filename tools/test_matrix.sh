@@ -19,8 +19,10 @@ need() { # FOLDER PACKAGE
 
 run_cell() {
     local python=${1%-*} cell=$work/$1 resolution=highest extras=(--extra raw)
+    local first=
     case ${1#*-} in
         oldest) resolution=lowest-direct ;;
+        newest) first=antspyx ;; # Otherwise uv takes an older one, to get a newer NumPy.
         plain) extras=() ;;
     esac
     need "python$python" "python=$python"
@@ -35,8 +37,9 @@ run_cell() {
     # The test tools are left out here, so that they can't move a version. Releases with no wheel
     # for this Python are passed over; docopt, which PyBIDS needs, has never had one.
     uv venv --quiet --seed --python "$work/python$python/bin/python"
-    uv pip compile --quiet pyproject.toml "${extras[@]}" --resolution "$resolution" \
-        --only-binary :all: --no-binary docopt --no-annotate --no-header -o .venv/versions.txt
+    echo "$first" | uv pip compile --quiet - pyproject.toml "${extras[@]}" \
+        --resolution "$resolution" --only-binary :all: --no-binary docopt \
+        --no-annotate --no-header -o .venv/versions.txt
     uv pip install --quiet --python .venv --editable '.[test]' --requirement .venv/versions.txt
     xargs <.venv/versions.txt
     .venv/bin/pytest -n 2 --dist loadfile
