@@ -11,8 +11,6 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from bids_mrfparc.formats.images import open_image
-from bids_mrfparc.methods.separable import sample_axes
 from bids_mrfparc.spaces.domain import Map, as_volume
 from bids_mrfparc.spaces.grid import Grid, Volume, bounding_box
 from bids_mrfparc.spaces.mesh import RIBBON_MM
@@ -20,7 +18,7 @@ from bids_mrfparc.spaces.tissue import template_tissue
 from bids_mrfparc.spaces.transforms import PointMap
 from bids_mrfparc.spaces.zones import has_zones
 
-from .backdrops import stored_backdrop, template_image
+from .backdrops import blended, stored_backdrop, template_image
 from .maps import read_layers
 from .native import native_name
 from .records import Record
@@ -55,10 +53,14 @@ class Warp:
             ]
         )
 
+    def at_lattice(self, volume: Volume) -> Volume:
+        """A volume of the template, looked up at the lattice's points."""
+        values = volume.at(self.template_mm.reshape(-1, 3))
+        return Volume.of(values.reshape(self.template_mm.shape[:3]), self.affine)
+
     def roughly(self, volume: Volume, grid: Grid) -> np.ndarray:
         """A volume of the template on `grid`, looked up at the lattice and blended in between."""
-        values = volume.at(self.template_mm.reshape(-1, 3)).reshape(self.template_mm.shape[:3])
-        return _blended(values, self.affine, grid)
+        return blended(self.at_lattice(volume).data, self.affine, grid)
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,6 @@ class Head:
         lesion = stored_backdrop(self.record, ("lesion",)).get("lesion")
         voxel = max(lesion.grid.zooms.max(), RIBBON_MM) if lesion else RIBBON_MM
         return float(voxel + self.record["Settings"].get("lesion_dilate", 0))
-
-    @cached_property
-    def t1w_grid(self) -> Grid:
-        """The whole grid of the T1w. `Volume.on` puts an area there. Only if `kind` is "T1w"."""
-        name = next(n for n in self.record["Files"] if "_space-T1w_" in n and n.endswith(".nii.gz"))
-        image = open_image(self.record.path.with_name(Path(name).name))
-        return Grid.of(image.shape, image.affine)
 
     def in_template(self, nodes: np.ndarray) -> np.ndarray:
         """(n, 3) mm in the template of the voxels with these flat indices."""
@@ -184,7 +179,7 @@ def read_head(records: Sequence[Record]) -> Head:
     lesion = stored["lesion"].on(grid) if "lesion" in stored else np.zeros(grid.shape, bool)
     if "t1w" in stored:
         inside = _template_brain().on(grid) | lesion
-        t1w = _blended(stored["t1w"].data, stored["t1w"].grid.affine, grid).astype(np.uint8)
+        t1w = blended(stored["t1w"].data, stored["t1w"].grid.affine, grid).astype(np.uint8)
         brain = _stripped(t1w, inside)
         return Head("normalised T1w", grid, brain, lesion, record, np.eye(4))
     return Head("template", grid, template_image().on(grid), lesion, record, np.eye(4))
@@ -226,15 +221,6 @@ def _lies_on(record: Record, head: Head, copy: Path) -> bool:
 def _template_brain() -> Volume:
     tissue = template_tissue()
     return Volume(tissue.data > 0, tissue.grid)
-
-
-def _blended(data: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray:
-    """An array on `grid`, by linear interpolation."""
-    mapping = np.linalg.inv(affine) @ grid.affine
-    if np.count_nonzero(np.abs(mapping[:3, :3]) > 1e-6) > 3:
-        return ndimage.affine_transform(data, mapping, 0, grid.shape, np.float32, order=1)
-    positions = [np.arange(n) * mapping[a, a] + mapping[a, 3] for a, n in enumerate(grid.shape)]
-    return sample_axes(data, positions, smooth=True)
 
 
 def _stripped(image: np.ndarray, inside: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from bids_mrfparc.notes import Note, warnings_in
 from bids_mrfparc.wording import one_line
 
 from .jobs import Derivative, Job
-from .native import add_native
+from .native import NativeCopies
 from .participant import Plan
 
 log = logging.getLogger(__name__)
@@ -48,10 +48,11 @@ def write_results(
         now, earlier = datetime.now(UTC), read_records(output_dir, plan.participant, analyses)
         kept = [record for record in earlier if record.path not in replaced]
         staged: list[Record] = []
+        copies = NativeCopies()
         for analysis, job, result in made:
             if any((products := _products(analysis, job, staged, kept)).values()):
                 analysis.use_products(result, products)
-            path, content = add_native(stage, result.write(stage, kept), job.anatomy.native, kept)
+            path, content = copies.add(stage, result.write(stage, kept), job.anatomy.native, kept)
             content["Warnings"] = [*content["Warnings"], *missing]
             content["Made"] = f"{now:%Y-%m-%dT%H:%M:%SZ}"
             staged.append(Record(stage, stage / path, content, analysis))

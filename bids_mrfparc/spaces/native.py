@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -15,9 +14,9 @@ from .grid import Grid, Volume
 from .resampling import chunks
 from .transforms import PointMap
 
-_LATTICE_MM = 5
+_LATTICE_MM = 3
 # More than a lattice cell can stretch to in the template.
-_REACH_MM = 15
+_REACH_MM = 10
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,7 @@ class NativeLookup:
 
     grid: Grid
     nodes: np.ndarray  # flat indices on `grid`
+    places: np.ndarray  # the same voxels, counted in the order of the grid's file
     sources: np.ndarray  # flat indices of the nearest voxels of the template's grid
     positions: np.ndarray  # (nodes, 3) fractional indices on the template's grid
 
@@ -44,14 +44,16 @@ class NativeLookup:
             nodes.append(part[kept])
             sources.append(nearest[kept])
             positions.append(support.grid.position(points[kept]).astype(np.float32))
-        return cls(grid, *map(np.concatenate, (nodes, sources, positions)))
+        found = np.concatenate(nodes)
+        return cls(grid, found, _places(grid, found), *map(np.concatenate, (sources, positions)))
 
     def only(self, kept: np.ndarray) -> "NativeLookup":
         """`kept` is True or False for each of its nodes."""
-        return NativeLookup(self.grid, self.nodes[kept], self.sources[kept], self.positions[kept])
+        arrays = self.nodes, self.places, self.sources, self.positions
+        return NativeLookup(self.grid, *(array.compress(kept, axis=0) for array in arrays))
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
-        return self.grid.scatter(self.nodes, data.ravel()[self.sources])
+        return _scatter(self.grid, self.places, data.ravel()[self.sources])
 
 
 class SmoothLookup:
@@ -63,14 +65,15 @@ class SmoothLookup:
     def __init__(self, lookup: NativeLookup, labelled: np.ndarray) -> None:
         corners, weights = linear_weights(lookup.positions, labelled.shape)
         weights *= labelled.ravel()[corners]
-        total = weights.sum(axis=1)
+        total = weights @ np.ones(8, np.float32)
         kept = total >= 0.5
-        self.grid, self.nodes = lookup.grid, lookup.nodes[kept]
-        self.corners, self.weights = corners[kept], weights[kept] / total[kept, None]
+        self.grid, self.nodes, self.places = lookup.grid, lookup.nodes[kept], lookup.places[kept]
+        self.corners, self.weights = corners.compress(kept, axis=0), weights.compress(kept, axis=0)
+        self.weights /= total[kept, None]
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
         """A volume of probabilities on the template's grid, on the native grid."""
-        return self.grid.scatter(self.nodes, self._interpolate(data))
+        return _scatter(self.grid, self.places, self._interpolate(data))
 
     def likeliest(self, probabilities: Iterable[np.ndarray], ids: np.ndarray) -> np.ndarray:
         """The label whose probability is largest after interpolation. Each has one volume."""
@@ -80,12 +83,12 @@ class SmoothLookup:
             values = self._interpolate(volume)
             labels[values > highest] = label
             np.maximum(highest, values, out=highest)
-        return self.grid.scatter(self.nodes, labels)
+        return _scatter(self.grid, self.places, labels)
 
     def vote(self, labels: np.ndarray) -> np.ndarray:
         """As `likeliest`, for a map whose voxels each give their label the probability 1."""
         winners = _vote(labels.ravel().astype(np.int32), self.corners, self.weights)
-        return self.grid.scatter(self.nodes, winners.astype(labels.dtype))
+        return _scatter(self.grid, self.places, winners.astype(labels.dtype))
 
     def _interpolate(self, data: np.ndarray) -> np.ndarray:
         starts = np.arange(0, self.corners.size + 1, 8, dtype=np.int32)
@@ -93,16 +96,37 @@ class SmoothLookup:
         return csr_array(parts, (len(self.nodes), data.size)) @ data.ravel().astype(np.float32)
 
 
+@kernel
 def linear_weights(positions: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The (n, 8) flat indices of the voxels around (n, 3) fractional indices, and their weights."""
-    low = np.floor(positions).astype(np.int32)
-    fraction = (positions - low).astype(np.float32)
-    corners, weights = np.empty((len(low), 8), np.int32), np.empty((len(low), 8), np.float32)
-    for i, step in enumerate(product((0, 1), repeat=3)):
-        corners[:, i] = np.ravel_multi_index(tuple((low + step).T), shape, "clip")
-        x, y, z = np.where(step, fraction, 1 - fraction).T
-        weights[:, i] = x * y * z
+    corners = np.empty((len(positions), 8), np.int32)
+    weights = np.empty((len(positions), 8), np.float32)
+    for n in range(len(positions)):
+        for corner in range(8):
+            index, weight = 0, 1.0
+            for axis in range(3):
+                voxel = int(np.floor(positions[n, axis])) + (corner >> (2 - axis)) % 2
+                weight *= 1 - abs(positions[n, axis] - voxel)
+                index = index * shape[axis] + min(max(voxel, 0), shape[axis] - 1)
+            corners[n, corner], weights[n, corner] = index, weight
     return corners, weights
+
+
+def _places(grid: Grid, nodes: np.ndarray) -> np.ndarray:
+    """Where the voxels with these flat indices come in the grid's file."""
+    voxels, places, stride = np.unravel_index(nodes, grid.shape), np.zeros_like(nodes), 1
+    for axis, sign in grid.orientation.astype(int):
+        places += stride * (voxels[axis] if sign > 0 else grid.shape[axis] - 1 - voxels[axis])
+        stride *= grid.shape[axis]
+    return places
+
+
+def _scatter(grid: Grid, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """As `Grid.scatter`, but laid out in memory as in the file, which makes it quick to write."""
+    stored = np.zeros(np.prod(grid.shape), values.dtype)
+    stored[places] = values
+    shape = [grid.shape[axis] for axis in grid.orientation[:, 0].astype(int)]
+    return grid.orient(stored.reshape(shape, order="F"))
 
 
 @kernel
@@ -130,9 +154,9 @@ def _near(grid: Grid, to_template: PointMap, support: Volume) -> np.ndarray:
         grid.affine @ from_matvec(np.diag(step), (step - 1) / 2),
     )
     margin = np.ceil(_REACH_MM / support.grid.zooms).astype(int)
-    outside = ~np.pad(support.data, margin[:, None])
-    distance = ndimage.distance_transform_edt(outside, support.grid.zooms)
-    around = Volume.of(distance <= _REACH_MM, support.grid.affine @ from_matvec(np.eye(3), -margin))
+    wide = ndimage.maximum_filter(np.pad(support.data, margin[:, None]), 2 * margin + 1)
+    around = Volume.of(wide, support.grid.affine @ from_matvec(np.eye(3), -margin))
     near = around.at(to_template(lattice.coordinates())).reshape(lattice.shape)
-    cells = (np.arange(n) // s for n, s in zip(grid.shape, step, strict=True))
-    return np.flatnonzero(near[np.ix_(*cells)])
+    for axis, size in enumerate(grid.shape):
+        near = near.take(np.arange(size) // step[axis], axis)
+    return np.flatnonzero(near)

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import nibabel as nib
@@ -16,10 +17,13 @@ from bids_mrfparc.derivatives.bundle import Bundle
 from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.reports.native import native_sections
-from bids_mrfparc.session.native import add_native
+from bids_mrfparc.session.backdrop import backdrop
+from bids_mrfparc.session.native import NativeCopies
 from bids_mrfparc.session.native_plan import plan_native
 from bids_mrfparc.settings import LesionOptions
+from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.resampling import box_grid
+from bids_mrfparc.spaces.tissue import template_tissue
 from tests.raw_phantom import ball, centre, load, only, rigid, save
 
 pytestmark = pytest.mark.slow
@@ -29,6 +33,8 @@ STEM = f"sub-1_task-a_space-{SPACE}"
 TO_T1W = rigid([12, -8, 5], [10, -5, 20])
 MARKER, LESION = np.array([-30, 9, 12]), np.array([30, 0, 0])
 TEMPLATE, T1W = box_grid((-48,) * 3, (48,) * 3, 3), box_grid((-60, -70, -50), (70, 50, 60), 2)
+IN_BRAIN = (0, 60, 0), (-62, -20, 0), (10, -98, 0), (10, -20, 72)
+IN_FACE = (0, 80, -50), (33, 62, -38), (-45, 55, -65), (0, 84, -15)  # nose, eye, cheek, brow
 LPS = np.diag([-1, -1, 1, 1])
 
 
@@ -87,7 +93,7 @@ def copied(root, kept=()):
     native = plan_native(index, run, find_lesion(index, run, LesionOptions()), ())
     entities = {"source": {"sub": "1", "task": "a", "space": SPACE}, "atlas": {}, "grid": {}}
     content = {"Entities": entities, "Methods": {"mrf": {}}, "Warnings": [], "Files": bundle.files}
-    path, content = add_native(
+    path, content = NativeCopies().add(
         root / "stage", (folder / f"{STEM}_networks.json", content), native, kept
     )
     return Record(root / "stage", root / "stage" / path, content, Networks())
@@ -167,3 +173,27 @@ def test_a_bad_inverse_costs_only_the_native_maps(tmp_path, caplog, harm):
     assert "no maps on the T1w" in caplog.text and "to-T1w_mode-image_xfm.h5" in caplog.text
     assert sorted(record["Files"]) == sorted(path.name for path in record.path.parent.iterdir())
     assert len(record["Files"]) == 12 and not native_sections([record])
+
+
+def test_the_stored_t1w_holds_the_brain_and_no_face(tmp_path):
+    """The head is bright all over. A nose and an eye are placed where the template has them."""
+    anatomy(tmp_path)
+    head = box_grid((-110, -150, -130), (110, 150, 130), 4)
+    path = only(tmp_path / "in", "*_T1w.nii.gz")
+    save(path, np.full(head.shape, 100.0), head.affine)
+    with np.load(only(copied(tmp_path).root, "*space-T1w*_qc.npz")) as arrays:
+        stored = Volume.of(arrays["t1w"], arrays["affine"])
+    assert stored.at(apply_affine(TO_T1W, IN_BRAIN)).all()
+    assert not stored.at(apply_affine(TO_T1W, IN_FACE)).any()
+
+
+@pytest.mark.parametrize("space", [SPACE, "MNIInfant+2"])
+def test_the_stored_normalised_t1w_holds_the_brain_and_no_face(tmp_path, space):
+    head = box_grid((-96, -132, -78), (96, 96, 114), 3)
+    t1w = File.parse(save(tmp_path / "T1w.nii", np.full(head.shape, 100.0), head.affine))
+    session = SimpleNamespace(anatomy=SimpleNamespace(t1w=t1w, space=space))
+    mean = Volume(1.0 * (template_tissue().on(head) > 0), head)
+    arrays = backdrop(session, head, ball(head, (0, -20, 96), 9), [mean])
+    stored = Volume.of(arrays["t1w"], arrays["t1w_affine"])
+    assert stored.at(np.array([*IN_BRAIN, (0, -20, 100)])).all()
+    assert not stored.at(np.array(IN_FACE)).any()
