@@ -54,7 +54,7 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 def write_image(path: Path, image: nib.Nifti1Image) -> None:
     """Write a .nii.gz, atomically. The same image always gives the same bytes."""
     with atomic(path) as stream:
-        stream.write(igzip.compress(image.to_bytes(), mtime=0))
+        stream.write(igzip.compress(image.to_bytes(), compresslevel=2, mtime=0))
 
 
 def write_volumes(

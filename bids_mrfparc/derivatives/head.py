@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Literal
 
@@ -145,9 +145,11 @@ class HeadMaps:
             layers, position = read_layers(copy if is_copied else stem), 0
         self._open[stem] = layers, max(volumes) + 1
         numbered = zip(range(position, max(volumes) + 1), layers, strict=False)
-        first, *others = (as_volume(layer) for i, layer in numbered if i in volumes)
-        total = Volume(sum((other.data for other in others), first.data), first.grid)
-        return _trimmed(total) if is_copied else self.head.carry(total)
+        chosen = [as_volume(layer) for i, layer in numbered if i in volumes]
+        if is_copied:  # Most of a T1w's grid is empty, and slow to add up.
+            chosen = [_cut_to(volume, self.head.grid) for volume in chosen]
+        total = Volume(reduce(np.add, (volume.data for volume in chosen)), chosen[0].grid)
+        return total if is_copied else self.head.carry(total)
 
 
 def rim(mask: np.ndarray) -> np.ndarray:
@@ -201,14 +203,11 @@ def _on_t1w(record: Record, in_template: dict[str, Volume]) -> Head:
     return replace(head, brain=_stripped(t1w.data, inside), lesion=mask)
 
 
-def _trimmed(volume: Volume) -> Volume:
-    """The box around its values. Most of a T1w's grid is empty, and slow to copy."""
-    has_value = volume.data != 0
-    if not has_value.any():
-        return volume
-    box = bounding_box(has_value)
-    shift = from_matvec(np.eye(3), [part.start for part in box])
-    return Volume.of(volume.data[box], volume.grid.affine @ shift)
+def _cut_to(volume: Volume, box: Grid) -> Volume:
+    """A view of the part of a volume that `box` covers."""
+    ends = apply_affine(box.affine, [(0, 0, 0), np.subtract(box.shape, 1)])
+    first, last = np.rint(volume.grid.position(ends)).astype(int).clip(0)
+    return volume.part(tuple(map(slice, first, last + 1)))
 
 
 def _lies_on(record: Record, head: Head, copy: Path) -> bool:

@@ -30,6 +30,7 @@ _STYLE = {
     "axes.spines.right": False,
     "text.parse_math": False,  # Users' names stay text, dollar signs and all.
     "figure.dpi": 110,
+    "axes.titley": 1,  # A fixed place spares a pass of layout.
 }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from bids_mrfparc.derivatives.areas import COLORS
@@ -53,9 +54,18 @@ class Cut(NamedTuple):
                 start[a] + (row + column)[a] * np.arange(sizes.get(a, 1)) for a in range(3)
             ]
             return sample_axes(data, positions, smooth).squeeze(self.axis).T
-        return ndimage.affine_transform(
-            data, to_voxels, output_shape=shape, output=np.float32, order=int(smooth)
-        )[..., 0]
+        # Only the pixels that the volume can reach are looked up.
+        corners = np.argwhere(np.ones((2, 2, 2))) * np.subtract(volume.grid.shape, 1)
+        reach = apply_affine(volume.grid.affine, corners)[:, [up, across]]
+        reach = (reach - (bottom, left)) / pixel_mm
+        first = np.clip(np.floor(reach.min(axis=0)), 0, shape[:2]).astype(int)
+        last = np.clip(np.ceil(reach.max(axis=0)), 0, shape[:2]).astype(int)
+        image = np.zeros(shape, np.float32)
+        window = image[first[0] : last[0], first[1] : last[1]]
+        if window.size:
+            to_voxels = to_voxels @ from_matvec(np.eye(3), [*first, 0])
+            ndimage.affine_transform(data, to_voxels, 0, window.shape, window, order=int(smooth))
+        return image[..., 0]
 
 
 @dataclass(frozen=True)
@@ -70,7 +80,8 @@ class Palette:
         return np.searchsorted(self.ids, labels, side="right")
 
     def paint(self, labels: np.ndarray, alpha: float | np.ndarray = 1.0) -> np.ndarray:
-        rgba = np.vstack([np.zeros(4), to_rgba_array(list(self.colors))])[self.index(labels)]
+        table = np.vstack([np.zeros(4), to_rgba_array(list(self.colors))], dtype=np.float32)
+        rgba = table.take(self.index(labels), axis=0)
         rgba[..., 3] *= alpha
         return rgba
 
@@ -103,10 +114,12 @@ def slice_row(
     """Axial or coronal slices of `background` (0 to 255), with the lesion outlined."""
     inches = max(1.7, 6.4 / len(cuts)) if len(cuts) > 2 else 2.6
     figure, panels = panel_row([extent(cut) for cut in cuts], _PIXEL_MM, inches)
-    grey = {cut: np.clip(cut.sample(background, smooth=True), 0, 255) for cut in set(cuts)}
+    grey = {
+        cut: cut.sample(background, smooth=True).clip(0, 255).astype(np.uint8) for cut in set(cuts)
+    }
     inside = {cut: cut.sample(lesion) for cut in set(cuts)} if lesion else {}
     for panel, cut, title in zip(panels, cuts, titles, strict=True):
-        panel.pixels[...] = grey[cut][..., None]
+        panel.paint(grey[cut])
         if cut in inside:
             panel.outline(inside[cut], {"black": 2.4, LESION_COLOR: 1.2})
         panel.set_title(title)
@@ -131,13 +144,15 @@ def overlay(
     """
     scale = ScalarMappable(Normalize(vmin, vmax), cmap)
     if image.ndim == 3:
-        shown = image[..., 3] > 0
-        rgba = image[shown]
+        layer = (
+            (image * np.array([255, 255, 255, 255 * alpha], np.float32)).round().astype(np.uint8)
+        )
     else:
-        shown = ~np.ma.getmaskarray(image) & np.isfinite(np.ma.getdata(image))
-        rgba = scale.to_rgba(np.ma.getdata(image)[shown])
-    opacity = alpha * rgba[:, 3:]
-    panel.pixels[shown] = 255 * rgba[:, :3] * opacity + panel.pixels[shown] * (1 - opacity)
+        values = np.ma.getdata(image)
+        shown = ~np.ma.getmaskarray(image) & np.isfinite(values)
+        layer = np.zeros((*image.shape, 4), np.uint8)
+        layer[shown] = scale.to_rgba(values[shown], alpha, bytes=True)
+    panel.paint(layer)
     return scale
 
 

@@ -48,11 +48,11 @@ def surface_views(title: str, rgba: np.ndarray, lesion: np.ndarray) -> Figure:
 @cache
 def _views() -> list[_View]:
     surfaces = bundled_surfaces()
-    points, faces = surfaces["inflated"].astype(float), surfaces["faces"].astype(int)
+    points, faces = surfaces["inflated"].astype(np.float32), surfaces["faces"].astype(int)
     shares = (
         np.array([(a, b, _STEPS - a - b) for a in range(_STEPS + 1) for b in range(_STEPS + 1 - a)])
         / _STEPS
-    )
+    ).astype(np.float32)
     low, span = points.min(axis=0), np.ptp(points, axis=0)
     scale = (_WIDTH - 1) / span[1]
     views = []
@@ -64,11 +64,14 @@ def _views() -> list[_View]:
         # Points spread over each triangle are painted from the back to the front.
         order = np.flatnonzero(facing > 0)
         order = order[np.argsort(side * corners[order, :, 0].mean(axis=1))]
-        spots = np.rint((shares @ corners[order] - low) * scale).astype(int)
-        row, column = spots[..., 2], spots[..., 1] if side > 0 else _WIDTH - 1 - spots[..., 1]
-        vertex = np.full((round(span[2] * scale) + 1, _WIDTH), -1)
-        light = np.zeros(vertex.shape)
-        vertex[row, column] = own[order][:, shares.argmax(axis=1)]
-        light[row, column] = 0.55 + 0.45 * facing[order, None]
-        views.append(_View(title, vertex, light))
+        column, row = (
+            np.rint((corners[order, :, axis] - low[axis]) * scale @ shares.T).astype(np.int32)
+            for axis in (1, 2)
+        )
+        spot = np.full((round(span[2] * scale) + 1, _WIDTH), -1)
+        spot.ravel()[(row * _WIDTH + column).ravel()] = np.arange(row.size)
+        spot = spot[:, ::side]
+        face, share = order[spot // len(shares)], spot % len(shares)
+        vertex = np.where(spot >= 0, own[face, shares.argmax(axis=1)[share]], -1)
+        views.append(_View(title, vertex, 0.55 + 0.45 * facing[face]))
     return views

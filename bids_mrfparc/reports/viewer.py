@@ -108,4 +108,4 @@ def _layer(name: str, volume: Volume, grid: Grid) -> dict[str, Any]:
 
 def _encoded(data: np.ndarray, affine: np.ndarray) -> str:
     content = nib.Nifti1Image(data, affine).to_bytes()
-    return base64.b64encode(igzip.compress(content, mtime=0)).decode()
+    return base64.b64encode(igzip.compress(content, compresslevel=2, mtime=0)).decode()

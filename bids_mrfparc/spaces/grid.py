@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import nibabel as nib
 import numpy as np
 from nibabel import orientations
-from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 
 from bids_mrfparc.formats.images import Image, read_volume
 from bids_mrfparc.methods.graph import voxel_edges
@@ -123,6 +123,11 @@ class Volume:
         index = self.grid.nearest(points)
         return np.ascontiguousarray(self.data).ravel()[index] * (index >= 0)
 
+    def part(self, box: tuple[slice, ...]) -> "Volume":
+        """A view of a box of its voxels."""
+        shift = from_matvec(np.eye(3), [side.start for side in box])
+        return Volume.of(self.data[box], self.grid.affine @ shift)
+
     def on(self, grid: Grid) -> np.ndarray:
         """Nearest-neighbour resampling in world coordinates."""
         if self.grid.matches(grid):
@@ -140,13 +145,23 @@ class Volume:
             inside = np.flatnonzero((index >= 0) & (index < self.grid.shape[axis]))
             if not len(inside):
                 return result
-            part = part.take(index[inside], axis)
+            part = part[(slice(None),) * axis + (_as_slice(index[inside]),)]
             box.append(slice(inside[0], inside[-1] + 1))
         result[tuple(box)] = part
         return result
 
 
+def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    """A slice if they rise evenly, since that copies nothing."""
+    steps = np.unique(np.diff(indices))
+    if len(steps) == 1 and steps[0] > 0:
+        return slice(indices[0], indices[-1] + 1, steps[0])
+    return indices
+
+
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     """The smallest box that holds a mask, which must not be empty."""
-    spans = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+    from_above = np.asarray(mask.any(axis=2))
+    sides = from_above.any(axis=1), from_above.any(axis=0), mask.any(axis=(0, 1))
+    spans = map(np.flatnonzero, sides)
     return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)

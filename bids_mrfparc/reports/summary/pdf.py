@@ -15,9 +15,10 @@ from reportlab.pdfgen.canvas import Canvas
 from reportlab.platypus import Flowable, Frame, Image, KeepInFrame, Paragraph, Spacer, Table
 
 from bids_mrfparc.derivatives.areas import COLORS
+from bids_mrfparc.reports.panels import FONTS
 
 from .content import NOTICE, Summary
-from .pictures import FONTS, Strip
+from .pictures import Strip
 
 _MARGIN = 10 * mm
 _WIDTH, _HEIGHT = A4[0] - 2 * _MARGIN, A4[1] - 2 * _MARGIN

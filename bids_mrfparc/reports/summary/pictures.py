@@ -2,20 +2,19 @@
 
 import io
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 
-import matplotlib
 import numpy as np
-from PIL import Image, ImageColor, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw
 from scipy import ndimage
 
 from bids_mrfparc.derivatives.areas import AREA_NAMES, COLORS, VisitAreas
 from bids_mrfparc.derivatives.summary import AREA_LEVEL, AreaName
+from bids_mrfparc.reports.panels import font
 from bids_mrfparc.reports.slices import Cut, deepest_point, extent
 from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.spaces.resampling import crop
 
-FONTS = Path(matplotlib.get_data_path(), "fonts", "ttf")
 _HAND_KNOB = (-38.0, -22.0, 56.0)
 _PLANE_PIXEL_MM, _AREA_PIXEL_MM = 0.4, 2 / 3
 _HEIGHT_MM = 206
@@ -49,8 +48,13 @@ class _Scene:
         self.mapping, self.head = mapping, mapping.head
         self.grid = replace(self.head.grid, affine=self.head.upright @ self.head.grid.affine)
         self.brain = Volume(self.head.brain, self.grid)
-        self.lesion = Volume(self.head.lesion, self.grid)
-        self.areas = {name: Volume(mapping.mask(name).data, self.grid) for name in mapping.chosen}
+        self.lesion = self._cropped(self.head.lesion)
+        self.areas = {name: self._cropped(mapping.mask(name).data) for name in mapping.chosen}
+
+    def _cropped(self, mask: np.ndarray) -> Volume:
+        """A small volume is quick to slice."""
+        whole = Volume(mask, self.grid)
+        return crop(whole, mask, 1) if mask.any() else whole
 
     @cached_property
     def lesion_heights(self) -> np.ndarray:
@@ -58,12 +62,13 @@ class _Scene:
         return np.percentile(self.grid.coordinates(np.flatnonzero(self.head.lesion))[:, 2], [3, 97])
 
     def slice(self, cut: Cut, names: list[AreaName], pixel_mm: float) -> Image.Image:
-        pixels = np.repeat(cut.sample(self.brain, True, pixel_mm)[..., None], 3, axis=2)
+        grey = cut.sample(self.brain, True, pixel_mm).astype(np.uint8)
+        pixels = np.dstack([grey, grey, grey])
         for name in names:
             inside = cut.sample(self.areas[name], True, pixel_mm) >= AREA_LEVEL
             color = np.array(ImageColor.getrgb(COLORS[name]))
-            pixels[inside] += _OPACITY * (color - pixels[inside])
-            pixels[inside & ~ndimage.binary_erosion(inside)] = color
+            pixels[inside] = _OPACITY * color + (1 - _OPACITY) * pixels[inside]
+            pixels[inside & ~ndimage.binary_erosion(inside, mask=inside)] = color
         inside = cut.sample(self.lesion, True, pixel_mm) >= 0.5
         edge = inside & ~ndimage.binary_erosion(inside, iterations=2)
         pixels[ndimage.binary_dilation(edge) & inside] = 0
@@ -71,7 +76,7 @@ class _Scene:
         # All slices get the height of an axial one, so that their marks line up.
         n_missing = round(_HEIGHT_MM / pixel_mm) - len(pixels)
         rows = n_missing // 2, n_missing - n_missing // 2
-        image = Image.fromarray(np.pad(pixels[::-1].astype(np.uint8), (rows, (0, 0), (0, 0))))
+        image = Image.fromarray(np.pad(pixels[::-1], (rows, (0, 0), (0, 0))))
         if cut.axis == 0:
             side = "Left" if cut.mm < 0 else "Right"
             _label(image, "Back", "Front", f"{side} hemisphere", 20)
@@ -91,7 +96,8 @@ class _Scene:
             blank = Image.new("RGB", (columns, rows))
             words = "not found" if self.mapping.candidates[name] else "not assessed"
             _label(blank, "", "", name.capitalize(), 20)
-            ImageDraw.Draw(blank).text((columns / 2, rows / 2), words, "#bbb", _font(20), "mm")
+            middle = columns / 2, rows / 2
+            ImageDraw.Draw(blank).text(middle, words, "#bbb", font(20, bold=True), "mm")
             return blank
         nodes = np.concatenate([patch.core for patch in self.mapping.chosen[name]])
         nodes = nodes[:: len(nodes) // 3000 + 1]
@@ -107,17 +113,12 @@ class _Scene:
 
 
 def _label(image: Image.Image, on_left: str, on_right: str, below: str, size: int) -> None:
-    pen, font = ImageDraw.Draw(image), _font(size)
-    pen.text((10, 6), on_left, "white", font, "la")
-    pen.text((image.width - 10, 6), on_right, "white", font, "ra")
+    pen, face = ImageDraw.Draw(image), font(size, bold=True)
+    pen.text((10, 6), on_left, "white", face, "la")
+    pen.text((image.width - 10, 6), on_right, "white", face, "ra")
     pen.text(
-        (10, image.height - 4), below, "white", font, "ld", stroke_width=2, stroke_fill="black"
+        (10, image.height - 4), below, "white", face, "ld", stroke_width=2, stroke_fill="black"
     )
-
-
-@cache
-def _font(size: int) -> ImageFont.FreeTypeFont:
-    return ImageFont.truetype(FONTS / "DejaVuSans-Bold.ttf", size)
 
 
 def _strip(images: list[Image.Image]) -> Strip:
