@@ -174,7 +174,7 @@ def faults(out, versions, before=()):
     """
     found = {name: digest for name, digest in snapshot(out).items() if digest}
     visible = {name: digest for name, digest in found.items() if ".tmp-" not in name}
-    begun = {name for name in visible if _is_begun(out / name)}
+    begun = {name for name in visible if is_begun(out / name)}
     problems = [
         f"{name} is in no clean run"
         for name in visible.keys() - begun
@@ -217,7 +217,7 @@ def _is_page(name):
     return name.endswith((".html", ".pdf", ".png"))
 
 
-def _is_begun(path):
+def is_begun(path):
     with suppress(ValueError):  # Half a file is then found to be in no clean run.
         record = json.loads(path.read_text()) if path.suffix == ".json" else {}
         return record.get("Complete") is False or record.get("Fingerprint", "") is None

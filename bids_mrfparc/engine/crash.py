@@ -4,6 +4,7 @@ python -m bids_mrfparc.engine.crash STEP_FOLDER
 """
 
 import logging
+import os
 import pickle
 import shlex
 import sys
@@ -15,11 +16,27 @@ from bids_mrfparc import __version__
 from bids_mrfparc.derivatives.files import write_text
 from bids_mrfparc.derivatives.folder import LOGS
 from bids_mrfparc.derivatives.staging import adding
+from bids_mrfparc.scratch import NO_ROOM
 
 from .graph import Call
-from .step import load_arguments
+from .step import FAILURE, explain, load_arguments
 
 _CALL = "call.pickle"
+
+
+def crash_message(folder: Path, trace: str) -> str:
+    """What to tell the user of the step in `folder`, which ended with the traceback `trace`."""
+    if (folder / FAILURE).exists() and (text := (folder / FAILURE).read_text(errors="replace")):
+        return text
+    for number in NO_ROOM:  # Nipype's own files found no room, or the step's reason did not.
+        if f"[Errno {number}]" in trace:
+            return explain(OSError(number, os.strerror(number), str(folder)))
+    cause = trace.strip().rpartition("\n")[2].strip() or "it left no reason"
+    return (
+        f"the step {folder.name} did not finish: {cause}.\n"
+        "Check the job's memory and the free space of the work folder, "
+        "and run the same command again."
+    )
 
 
 def write_crash_file(logs: Path, title: str, call: Call, folder: Path | None, cause: str) -> Path:

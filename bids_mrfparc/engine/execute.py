@@ -14,12 +14,12 @@ from bids_mrfparc.methods.compiled import load_runtime
 from bids_mrfparc.notes import Note
 from bids_mrfparc.settings import Running
 
-from .crash import write_crash_file
+from .crash import crash_message, write_crash_file
 from .fingerprint import installation_digest
 from .graph import Graph
 from .plugin import LocalPlugin
 from .slurm import SlurmPlugin
-from .step import FAILURE, read_status
+from .step import read_status
 from .work import TOP, work_folder
 from .workflow import to_workflow
 
@@ -87,7 +87,7 @@ def _take_result(outcome: Outcome, node: Node, status: str) -> tuple[str, str] |
     folder = Path(node.output_dir())
     if status == "exception":
         trace = getattr(node, "failure", "")
-        return _crash_message(folder, trace), trace
+        return crash_message(folder, trace), trace
     result = read_status(folder)
     if result.refusal is None:
         outcome.done.add(node.name)
@@ -108,17 +108,6 @@ def _record_failure(
     with suppress(OSError):  # The failure may be a full disk.
         path = write_crash_file(logs, title, call, Path(node.output_dir()) if kept else None, trace)
         outcome.failures.append(Note(logging.INFO, f"crash file: {path}"))
-
-
-def _crash_message(folder: Path, trace: str) -> str:
-    if (folder / FAILURE).exists() and (text := (folder / FAILURE).read_text(errors="replace")):
-        return text
-    cause = trace.strip().rpartition("\n")[2].strip() or "it left no reason"
-    return (
-        f"the step {folder.name} did not finish: {cause}.\n"
-        "Check the job's memory and the free space of the work folder, "
-        "and run the same command again."
-    )
 
 
 def _plugin(options: Running, on_status: Callable[[Node, str], None]) -> Any:

@@ -1,12 +1,12 @@
 """Compiles the inner loops."""
 
-import shutil
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+
+from .kernel_cache import CheckedFiles, copy_whole
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,13 +19,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         compiled = njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no folder that it may write to.
         return njit(**options)(function)
+    compiled._cache._cache_file = CheckedFiles(compiled._cache._cache_file)
     # Numba will not read a cache that it cannot write to, so a read-only install's is copied to the
     # one in use.
     source = Path(function.__code__.co_filename)
     for made in source.with_name("__pycache__").glob(f"{source.stem}.{function.__name__}-*.nb?"):
         if not (target := Path(compiled.stats.cache_path, made.name)).exists():
-            with suppress(OSError):
-                shutil.copyfile(made, target)
+            copy_whole(made, target)
     return compiled
 
 

@@ -179,7 +179,8 @@ def small_disk(folder):
 
 def assert_tells_of_no_room(job, folder):
     assert job.wait().code == 1, job.log
-    assert "the disk or the quota is full" in job.log or "No space left" in job.log
+    assert "the disk or the quota is full" in job.log
+    assert str(folder) in job.log
     assert "Traceback" not in job.log
 
 
