@@ -3,6 +3,7 @@
 Keep rapidtide in an environment of its own: it brings PyTorch.
 """
 
+import json
 from argparse import ArgumentParser
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,16 +26,20 @@ TERRITORIES = (
 
 
 def rapidtide(program, run, out):
-    """Its own settings for mapping delays, with the same motion, range and mask."""
-    out.mkdir()
+    """CPU seconds and GB, with its own settings for delays, and our motion, range and mask."""
+    if (record := out / "cost.json").exists():
+        return json.loads(record.read_text())
+    out.mkdir(parents=True, exist_ok=True)
     table = pd.read_csv(next(run.root.rglob("*timeseries.tsv")), sep="\t")
     motion = table[["rot_x", "rot_y", "rot_z", "trans_x", "trans_y", "trans_z"]]
     np.savetxt(out / "motion.par", motion)
-    return cost(
+    used = cost(
         *(program, run.path, out / "run", "--delaymapping", "--searchrange", -10, 15),
         *("--motionfile", out / "motion.par", "--brainmask", run.mask),
         *("--outputlevel", "min", "--nprocs", 1, "--noprogressbar"),
     )
+    record.write_text(json.dumps(used))
+    return used
 
 
 def error(path, run, added, cortex):
@@ -48,6 +53,7 @@ parser = ArgumentParser(description=__doc__)
 parser.add_argument("rapidtide", help="the path of its program")
 parser.add_argument("--runs", nargs="+", choices=REAL_RUNS, default=REAL_RUNS)
 parser.add_argument("--coarse", action="store_true", help="at 6 mm, which spares rapidtide time")
+parser.add_argument("--keep", type=Path, help="a folder that keeps its results for the next time")
 args = parser.parse_args()
 for name in args.runs:
     with TemporaryDirectory() as folder:
@@ -59,8 +65,9 @@ for name in args.runs:
         seconds, gb = participant_cost(run.root, out / "lag", "--analyses", "lag", "--no-report")
         own = error(next(out.rglob("*desc-lag_statmap.nii.gz")), run, added, cortex)
         print(f"{name}: ours {own:.2f} s of error, {seconds:.1f} CPU s, {gb:.2f} GB", flush=True)
-        its_seconds, its_gb = rapidtide(args.rapidtide, run, out / "rapidtide")
-        maps = sorted(out.glob("rapidtide/*desc-maxtime*_map.nii.gz"))
+        its_out = (args.keep or out) / f"{name}-{run.zooms[0]:g}mm"
+        its_seconds, its_gb = rapidtide(args.rapidtide, run, its_out)
+        maps = sorted(its_out.glob("*desc-maxtime*_map.nii.gz"))
         errors = {path.name: error(path, run, added, cortex).round(2) for path in maps}
         print(f"rapidtide {errors} s of error, {its_seconds:.1f} CPU s, {its_gb:.2f} GB")
         verdict("error over that of rapidtide's best map", own / min(errors.values()), high=1)
