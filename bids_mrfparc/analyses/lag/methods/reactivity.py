@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import diags_array
+from scipy.special import softmax
 
 from bids_mrfparc.methods.cells import Cells, CellSeries, join_cells, on_cells
 from bids_mrfparc.methods.delays import (
@@ -151,10 +152,10 @@ def _reactivity(
 def _best_model(
     series: np.ndarray, scan: Scan, stimulus: Stimulus, noise: np.ndarray, cells: Cells
 ) -> np.ndarray:
-    """(lags, kept volumes): the response of the shape that fits the cortex, at each lag.
+    """(lags, kept volumes): the response of the cortex, at each lag.
 
-    The size for each mmHg depends on the shape, so noise must not choose it: a slow shape is taken
-    only if it fits clearly better than the brisk ones.
+    The size depends on the shape, and several shapes fit almost alike. So they are averaged by
+    their evidence, and a slow one counts only if it fits clearly better than the brisk ones.
     """
     standard, times = normalised(series[cells.cortex]), scan.times[scan.keep]
 
@@ -174,8 +175,10 @@ def _best_model(
     best = trials[np.unravel_index(r.argmax(), r.shape)][None]
     dof = min(effective_length(without(mean[None], best.T), best), len(mean))
     slow = np.arange(len(shapes)) >= N_BRISK
-    chosen = np.argmax(evidence(r.max(axis=1), dof) - SIGNIFICANT * slow)
-    return copies(shapes[chosen], _BRAIN_LAGS[r[chosen].argmax()] + CHALLENGE_LAGS)
+    penalty = (SIGNIFICANT + np.log(slow.sum())) * slow
+    weights = softmax(evidence(r.max(axis=1), dof) - penalty).astype(np.float32)
+    fitted = zip(shapes, _BRAIN_LAGS[r.argmax(axis=1)], strict=True)
+    return np.tensordot(weights, [copies(shape, at + CHALLENGE_LAGS) for shape, at in fitted], 1)
 
 
 def _signed_peaks(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

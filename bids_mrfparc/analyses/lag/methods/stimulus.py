@@ -7,9 +7,10 @@ from scipy.special import gamma
 
 _STEP = 0.25
 _MARGIN_SECONDS = 120.0
-# Shape and scale in seconds of gamma densities: from a brisk response to the slow rise under gas.
-_DISPERSIONS = (1, 0.25), (1, 4), (6, 1), (1, 8), (2, 5), (1, 15), (1, 30)
-# The canonical shape and the first of those come first.
+# The slow responses are gamma densities of these shapes and standard deviations in seconds. The
+# widest is the rise under gas. The steps are small, since a wrong width gives a wrong size.
+_SHAPES, _WIDTHS = (1, 2, 6), np.geomspace(2, 30, 11)
+# The canonical response and an instant one come before them.
 N_BRISK = 2
 
 
@@ -41,8 +42,9 @@ def response_shapes(stimulus: Stimulus) -> list[np.ndarray]:
         return (seconds / scale) ** (shape - 1) * np.exp(-seconds / scale) / (scale * gamma(shape))
 
     canonical = density(6, 1) - density(16, 1) / 6
+    slow = [density(shape, width / shape**0.5) for shape in _SHAPES for width in _WIDTHS]
     change, shapes = stimulus.values - stimulus.values[0], []
-    for kernel in (canonical, *(density(*pair) for pair in _DISPERSIONS)):
+    for kernel in (canonical, density(1, _STEP), *slow):
         response = np.convolve(change, kernel / kernel.sum())[: len(change)]
         shapes.append(response if stimulus.in_mmhg else response / max(response.max(), 1e-9))
     return shapes
