@@ -1,9 +1,9 @@
 """Delays added to real runs: the error of the lag map, and the labels that the correction keeps.
 
-Usage: lag_accuracy.py [RUN...]. The run "surface" needs: pip install --no-deps brainspace==0.3.0
+The run "surface" needs: pip install --no-deps brainspace==0.3.0
 """
 
-import sys
+from argparse import ArgumentParser
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,6 +15,7 @@ from late_runs import RealRun, Territory, later
 from prepared import REAL_RUNS, Prepared
 from timing import verdict
 
+from bids_mrfparc.dataset.confounds import MOTION
 from bids_mrfparc.derivatives.files import write_json
 from bids_mrfparc.spaces.mesh import Mesh
 
@@ -48,6 +49,17 @@ class SurfaceRun:
             name = f"sub-01_task-rest_hemi-{side}_space-fsaverage5_bold.func.gii"
             arrays = [nib.gifti.GiftiDataArray(volume, encoding="B64BIN") for volume in half.T]
             nib.GiftiImage(darrays=arrays).to_filename(self.root / "sub-01" / "func" / name)
+
+
+class MotionOnTime(RealRun):
+    """What the motion parameters explain is not delayed, as in a patient."""
+
+    def write_late(self, *territories):
+        motion = pd.read_csv(next(self.root.rglob("*timeseries.tsv")), sep="\t")[list(MOTION)]
+        basis = np.linalg.qr(motion - motion.mean())[0]
+        artefact = self.series @ basis @ basis.T
+        added = sum((each.delay(self.points) for each in territories), np.zeros(len(self.points)))
+        self.write(artefact + later(self.series - artefact, added, self.tr))
 
 
 def analyse(run):
@@ -84,11 +96,15 @@ def measure(name, run):
         yield row
 
 
-rows = []
-for name in sys.argv[1:] or [*REAL_RUNS, "surface"]:
+parser = ArgumentParser(description=__doc__)
+parser.add_argument("runs", nargs="*", default=[*REAL_RUNS, "surface"])
+parser.add_argument("--motion-on-time", action="store_true", help=MotionOnTime.__doc__)
+args = parser.parse_args()
+rows, volume_run = [], MotionOnTime if args.motion_on_time else RealRun
+for name in args.runs:
     with TemporaryDirectory() as folder:
         root = Path(folder, "bids")
-        rows += measure(name, SurfaceRun(root) if name == "surface" else RealRun(name, root))
+        rows += measure(name, SurfaceRun(root) if name == "surface" else volume_run(name, root))
 table = pd.DataFrame(rows)
 print(table.groupby("run").mean(numeric_only=True).round(3).to_string())
 for name, own in table.groupby("run"):

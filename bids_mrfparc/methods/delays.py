@@ -1,4 +1,4 @@
-"""When the slow whole-brain signal reaches each cell (Lv 2013; Siegel 2016), and how to undo it."""
+"""When the slow whole-brain signal reaches each cell (Lv 2013; Siegel 2016)."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,7 @@ from scipy.fft import dct, idct, irfft, rfft, rfftfreq
 from scipy.sparse import csr_array
 
 from .cells import Cells, join_cells, on_cells
-from .denoise import bridge
-from .signals import blocks, lengths, normalised, sum_by_label, without
+from .signals import lengths, normalised, sum_by_label, without
 from .spectra import Spectra
 
 STEP = 0.5
@@ -26,9 +25,11 @@ LARGE_ON_BOTH_SIDES = 3.0
 LEAST_FIT, LEAST_VALID_SHARE = 0.45, 0.6
 # Delays that differ by less than this are taken to be of one territory.
 _ALIKE = 1.5
+# An edge is steep where cells next to one node differ by more than this.
+_STEEP = 2.0
 # Blood does not come this much before its usual time. Such a peak is an echo of a periodic task.
 _EARLIEST = -5.0
-_BRAIN_HEIGHT_MM = 140.0
+BRAIN_HEIGHT_MM = 140.0
 
 
 @dataclass(frozen=True)
@@ -83,21 +84,26 @@ class Delays:
         seconds = self.cells.interpolation(coords, in_lesion) @ self.shift
         return np.where(abs(seconds) >= STEP / 2, seconds, 0)
 
+    def choices(self, coords: np.ndarray, in_lesion: np.ndarray) -> np.ndarray:
+        """(3, nodes): `shifts`, and at a steep edge the least and the greatest shift nearby.
+
+        The cells place such an edge only to within their own size.
+        """
+        choices, near = np.zeros((3, len(coords))), self.cells.near(self.shift != 0, coords)
+        coords, in_lesion = coords[near], in_lesion[near]
+        seconds = self.shifts(coords, in_lesion)
+        least, greatest = self.cells.extremes(self.shift, coords, in_lesion)
+        steep = (greatest - least > _STEEP) & ~in_lesion
+        choices[:, near] = np.where(steep, [seconds, least, greatest], seconds)
+        return choices
+
 
 def delayed(series: np.ndarray, seconds: np.ndarray, tr: float) -> np.ndarray:
-    """Each row of (n, volumes) later by its own seconds. The ends are mirrored."""
+    """The rows of (n, volumes) later by (n,) or (1,) seconds. The ends are mirrored."""
     n_volumes = series.shape[1]
     turn = np.outer(seconds, -2 * np.pi * rfftfreq(2 * n_volumes, tr)).astype(np.float32)
     terms = rfft(np.hstack([series, series[:, ::-1]])) * (np.cos(turn) + 1j * np.sin(turn))
     return irfft(terms)[:, :n_volumes]
-
-
-def advance(series: np.ndarray, seconds: np.ndarray, keep: np.ndarray, tr: float) -> None:
-    """Undoes the delay of each row of (n, volumes), in place. Censored volumes are never read."""
-    rows = np.flatnonzero(seconds)
-    for part in blocks(len(rows), 4 * len(keep)):
-        bridged = bridge(series[rows[part]][:, keep], keep)
-        series[rows[part]] = delayed(bridged, -seconds[rows[part]], tr)
 
 
 def estimate_delays(runs: list[Spectra], slice_span: float = 0.0) -> Delays:
@@ -116,7 +122,7 @@ def estimate_delays(runs: list[Spectra], slice_span: float = 0.0) -> Delays:
     pooled = normalised(pooling @ terms)
     seconds, trusted = np.zeros(len(terms)), _steadier_hemisphere(terms, cells)
     for _ in range(PASSES):
-        reference = joined([_reference_copies(run, cells, seconds, trusted) for run in runs])
+        reference = joined([reference_copies(run, cells, seconds, trusted) for run in runs])
         curves = pooled @ reference.T
         seconds, fit = find_peaks(curves, LAGS)
         trusted = cells.cortex & _is_clear(curves, seconds, fit, dof)
@@ -206,15 +212,15 @@ def slice_ramp(seconds: np.ndarray, trusted: np.ndarray, cells: Cells, span: flo
     own = _earlier_hemisphere(seconds, trusted, cells)
     sample = np.flatnonzero(own)[:: own.sum() // 500 + 1]
     rise, height = (np.subtract.outer(x, x) for x in (seconds[sample], cells.coords[sample, 2]))
-    apart = height > _BRAIN_HEIGHT_MM / 7
+    apart = height > BRAIN_HEIGHT_MM / 7
     if not apart.any():
         return 0.0
-    return float(np.clip(_BRAIN_HEIGHT_MM * np.median(rise[apart] / height[apart]), -span, span))
+    return float(np.clip(BRAIN_HEIGHT_MM * np.median(rise[apart] / height[apart]), -span, span))
 
 
 def without_ramp(seconds: np.ndarray, ramp: float, trusted: np.ndarray, cells: Cells) -> np.ndarray:
     """The delays less a `slice_ramp`, and from their usual time."""
-    level = seconds - ramp * cells.coords[:, 2] / _BRAIN_HEIGHT_MM
+    level = seconds - ramp * cells.coords[:, 2] / BRAIN_HEIGHT_MM
     return level - usual_time(level, trusted, cells)
 
 
@@ -247,7 +253,7 @@ def _steadier_hemisphere(terms: np.ndarray, cells: Cells) -> np.ndarray:
     return max(sides, key=lambda side: lengths(cells.ml[side] @ terms[side]))
 
 
-def _reference_copies(
+def reference_copies(
     run: Spectra, cells: Cells, seconds: np.ndarray, trusted: np.ndarray
 ) -> np.ndarray:
     """(lags, terms): the mean of the trusted cells, realigned, and then delayed by each of LAGS.

@@ -11,8 +11,10 @@ from bids_mrfparc.dataset.challenge import is_challenge
 from bids_mrfparc.dataset.runs import Run
 from bids_mrfparc.engine.graph import Refused
 from bids_mrfparc.methods.cells import CellSeries
-from bids_mrfparc.methods.delays import Delays, advance, estimate_delays
+from bids_mrfparc.methods.delays import Delays, estimate_delays
 from bids_mrfparc.methods.glm import responses
+from bids_mrfparc.methods.retiming import retimed
+from bids_mrfparc.methods.shifting import OnTime, advanced, realign
 from bids_mrfparc.methods.spectra import whitened_spectra
 from bids_mrfparc.spaces.domain import Domain, Map, Volume
 
@@ -97,6 +99,7 @@ def measure_timing(runs: list[CoarseRun | Refused], corrects: bool, refusals: li
             f"with a typical correlation of {delays.typical_fit:.2f}"
         )
         return Timing(names, reason=reason)
+    delays = retimed(delays, spectra)
     if delays.late_cortex.any():
         action = "This was corrected for." if corrects else "--lag-correction never leaves it so."
         log.warning("%s %s", late_warning(delays), action)
@@ -124,17 +127,10 @@ def node_shifts(samples: Samples, domain: Domain, timing: Timing | None) -> np.n
 
 def shift_samples(samples: Samples, run: Run, domain: Domain, timing: Timing) -> Samples:
     """The samples with their delays undone. The arrays are overwritten."""
-    shifts, keep = node_shifts(samples, domain, timing), kept_volumes(samples, run)[1]
+    shifts = np.zeros(len(samples.nodes))
+    if timing.delays and timing.delays.shift.any():
+        shifts = _undo_delays(samples, coarse_run(samples, run), domain, timing.delays)
     moved = shifts != 0
-    if timing.delays and moved.any():
-        advance(samples.series, shifts, keep, run.tr)
-        advance(samples.excess, shifts[samples.in_lesion], keep, run.tr)
-        # Late white matter would add components to CompCor, and so change every node's signal.
-        noise = timing.delays.shifts(
-            samples.noise_coords, np.zeros(len(samples.noise_coords), bool)
-        )
-        advance(samples.white, noise[: len(samples.white)], keep, run.tr)
-        advance(samples.csf, noise[len(samples.white) :], keep, run.tr)
     facts = {
         "MeasuredIn": timing.runs,
         "NotMeasuredBecause": timing.reason,
@@ -159,6 +155,30 @@ def call_shifted(
     A step of its own for the shift would store every run a second time.
     """
     return call(samples=shift_samples(samples, run, on, timing), run=run, **arguments)
+
+
+def _undo_delays(samples: Samples, run: CoarseRun, domain: Domain, delays: Delays) -> np.ndarray:
+    """Overwrites the samples, and returns each node's seconds."""
+    keep, tr, cells = run.keep, run.run.tr, run.signal.cells
+    choices = delays.choices(domain.coordinates(samples.nodes), samples.in_lesion)
+    choices *= samples.has_signal
+    # The model is of cells, so that it does not depend on which nodes were asked for.
+    on_time = cells.cortex & ~delays.choices(cells.coords, cells.in_lesion).any(axis=0)
+    cortex = OnTime.of(run.signal.series[on_time], keep, run.motion, tr)
+    shifts = realign(samples.series, choices * ~samples.in_lesion, cortex)
+
+    # Gaps filled in from the cortex would make a lesion resemble it.
+    late = samples.in_lesion & (choices[0] != 0)
+    shifts[late] = choices[0, late]
+    for series, rows in ((samples.series, late), (samples.excess, late[samples.in_lesion])):
+        series[rows] = advanced(series[rows], shifts[late], keep, tr)
+
+    # Late white matter would add components to CompCor, and so change every node's signal.
+    noise = np.vstack([samples.white, samples.csf])
+    choices = delays.choices(samples.noise_coords, np.zeros(len(noise), bool))
+    realign(noise, choices, OnTime.of(noise[~choices.any(axis=0)], keep, run.motion, tr))
+    samples.white[:], samples.csf[:] = np.split(noise, [len(samples.white)])
+    return shifts
 
 
 def _too_little(read: list[CoarseRun], used: list[CoarseRun]) -> str | None:

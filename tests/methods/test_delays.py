@@ -5,7 +5,7 @@ import pytest
 from scipy.fft import irfft, rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d
 
-from bids_mrfparc.methods.delays import advance, delayed, estimate_delays
+from bids_mrfparc.methods.delays import estimate_delays
 from bids_mrfparc.methods.spectra import whitened_spectra
 from tests.late_blood import cell_series, keep_and_motion, later, on_grid, sphere, with_delay
 from tests.study import patient, scan
@@ -117,14 +117,3 @@ def test_the_lesions_signal_moves_no_other_delay():
     bold[patient().lesion] += 500 * np.random.default_rng(0).standard_normal(160)
     second, healthy = estimate_delays([spectra(bold)]), ~first.cells.in_lesion
     assert np.array_equal(first.shift[healthy], second.shift[healthy])
-
-
-def test_advance_undoes_a_delay_and_touches_no_other_row():
-    times = 1.5 * np.arange(200)
-    wave = np.sin(2 * np.pi * 0.05 * (times - np.array([[0], [3.7], [-2.2]]))).astype(np.float32)
-    assert np.allclose(delayed(wave[:1], np.array([3.7]), 1.5)[0, 9:-9], wave[1, 9:-9], atol=0.02)
-    keep, series = np.arange(200) != 100, wave.copy()
-    series[:, 100] = 1e6
-    advance(series, np.array([0, 3.7, -2.2]), keep, 1.5)
-    assert np.array_equal(series[0, keep], wave[0, keep])
-    assert np.allclose(series[1:, 9:-9], wave[0, 9:-9], atol=0.15)
