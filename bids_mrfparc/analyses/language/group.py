@@ -8,7 +8,7 @@ from bids_mrfparc.group.cohort import StoredResult, stack
 from bids_mrfparc.group.tables import Contribution, GroupTable
 from bids_mrfparc.reports.page import Section, variant_title
 
-from .tables import COLUMNS, TYPES, with_index
+from .tables import COLUMNS, TYPES
 
 _SIDES = ("left", "right", "bilateral", "uncertain")
 
@@ -26,7 +26,7 @@ def group_sections(root: Path, record: dict[str, Any]) -> list[Section]:
         if not len(table):
             continue
         # Each result's last row is that of all its sources and regions.
-        overall = with_index(table).drop_duplicates("source", keep="last")
+        overall = table.drop_duplicates("source", keep="last")
         context = {
             "rows": overall.to_dict("records"),
             "pages": {who for who in overall["participant_id"] if (root / f"{who}.html").exists()},

@@ -20,18 +20,13 @@ COLUMNS = {
     "measured_share": "The share of the region that could be compared with its mirror image.",
     "note": "Why the side is uncertain.",
 }
-# In other tables "index" is a network's number, so it is read as text and converted here.
-TYPES = {"index": str, "above_noise": str, "evidence": str}
+# In other tables "index" is a network's number.
+TYPES = {"index": float, "above_noise": str, "evidence": str}
 
 
 def read_laterality(record: Record) -> pd.DataFrame:
     path = record.file("laterality.tsv", desc="language")
-    return with_index(read_frame(path, needed=tuple(COLUMNS), types=TYPES))
-
-
-def with_index(table: pd.DataFrame) -> pd.DataFrame:
-    """A table that was read with TYPES, with its index as a number."""
-    return table.assign(index=pd.to_numeric(table["index"], errors="coerce"))
+    return read_frame(path, needed=tuple(COLUMNS), types=TYPES)
 
 
 def overall_row(table: pd.DataFrame) -> dict[Any, Any]:
