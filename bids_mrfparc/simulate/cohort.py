@@ -9,7 +9,7 @@ from bids_mrfparc.derivatives.files import write_image, write_json, write_table
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.spaces.templates import BUNDLED_SPACE
 
-from .patient import Patient, simulate_patient
+from .patient import Patient, late_territory, simulate_patient
 from .scans import Scan, simulate_scan
 
 SPACE = f"space-{BUNDLED_SPACE}"
@@ -26,7 +26,8 @@ def simulate_cohort(
 ) -> dict[str, Patient]:
     """Each patient gets a resting run, a motor run, a T1w, a lesion, electrodes and the truth.
 
-    The truth is in derivatives/truth. The second patient hardly does the task.
+    The truth is in derivatives/truth. The second patient hardly does the task, and blood comes
+    late around the third one's lesion.
     """
     describe_dataset(root, "Simulated patients", "raw")
     for name in ("preproc", "lesions", "truth"):
@@ -51,13 +52,12 @@ def simulate_cohort(
                 / f"sub-{label}_{SPACE}_{ending}.nii.gz"
             )
             write_image(path, grid.image(volume.astype(np.uint8)))
-        write_scan(
-            root, label, "task-rest", grid, simulate_scan(rng, patient, n_volumes, TR), brain
-        )
+        delay = late_territory(patient) if number == 3 else None
+        scan = simulate_scan(rng, patient, n_volumes, TR, delay=delay)
+        write_scan(root, label, "task-rest", grid, scan, brain)
         if motor:
-            scan = simulate_scan(
-                rng, patient, n_volumes, TR, task_percent=0.05 if number == 2 else 1.5
-            )
+            percent = 0.05 if number == 2 else 1.5
+            scan = simulate_scan(rng, patient, n_volumes, TR, task_percent=percent, delay=delay)
             write_scan(root, label, "task-motor", grid, scan, brain)
             write_electrodes(root, label, patient)
     return patients

@@ -99,3 +99,11 @@ def simulate_patient(
         for name, (site, network) in _MOTOR_SITES.items()
     }
     return Patient(base, lesion, networks, areas)
+
+
+def late_territory(patient: Patient) -> np.ndarray:
+    """A volume of delays on the lesion's side: 5 s within 35 mm of its centre, and 0 from 50 mm."""
+    points = patient.template.grid.coordinates()
+    centre = points[patient.lesion.ravel()].mean(axis=0)
+    seconds = np.interp(np.linalg.norm(points - centre, axis=1), [35, 50], [5, 0])
+    return (seconds * (points[:, 0] * centre[0] > 0)).reshape(patient.lesion.shape)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mrfparc.dataset.confounds import MOTION
+from bids_mrfparc.methods.delays import delayed
 from bids_mrfparc.methods.denoise import framewise_displacement
 from bids_mrfparc.methods.glm import Events, responses
 from bids_mrfparc.methods.smoothing import Smoother
@@ -67,10 +68,12 @@ def simulate_scan(
     tr: float = 2.0,
     noise: float = 1.0,
     task_percent: float | None = None,
+    delay: np.ndarray | None = None,
 ) -> Scan:
     """A resting run, or a motor run whose response is `task_percent` of the signal.
 
-    At a `noise` of 1, the atlas's networks are about as cohesive as in real runs.
+    At a `noise` of 1, the atlas's networks are about as cohesive as in real runs. `delay` is a
+    volume of the seconds by which blood is late.
     """
     base = patient.template
     brain, voxel_mm = base.tissue > 0, base.grid.zooms[0]
@@ -107,12 +110,20 @@ def simulate_scan(
     loadings *= 0.1 / loadings.std(axis=0)
     loadings[:, -2:] += np.where(base.tissue[brain] >= WHITE, 0.5, 0.15)[:, None]
     percent += loadings.astype(np.float32) @ artefacts.astype(np.float32)
-    percent[:, jolts] += rng.normal(0, 3, (n_voxels, len(jolts)))
+    spikes = rng.normal(0, 3, (n_voxels, len(jolts)))
+    percent[:, jolts] += spikes
 
     events = None if task_percent is None else motor_events(n_volumes * tr)
     if events:
         for name, response in zip(events.conditions, responses(events, times).T, strict=True):
             percent[patient.motor_areas[name][brain]] += task_percent * response
+
+    if delay is not None:
+        late = delay[brain] > 0
+        # What the head and the scanner add is never late.
+        on_time = loadings[late, :-2] @ artefacts[:-2]
+        on_time[:, jolts] += spikes[late]
+        percent[late] = on_time + delayed(percent[late] - on_time, delay[brain][late], tr)
 
     intensity = np.where(patient.lesion, 1500, 1400 - 700 * base.t1w)[brain].astype(np.float32)
     series = intensity[:, None] * (1 + percent / 100)

@@ -36,3 +36,13 @@ def test_mrf_is_closer_to_the_truth_than_the_atlas_and_less_fragmented_than_liu(
         .mean()
     )
     assert concordance["mrf"] > concordance["atlas"]
+
+
+def test_only_the_third_patient_has_a_late_territory(cohort):
+    patients, outcome = cohort
+    shifts = [
+        outcome.json(f"sub-{label}*desc-mrf_dseg.json")["Runs"][0]["LagCorrection"]
+        for label in patients
+    ]
+    assert [shift["ShiftedNodes"] > 0 for shift in shifts] == [False, False, True]
+    assert shifts[2]["MedianShiftSeconds"] == pytest.approx(4.5, abs=1)
