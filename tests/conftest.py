@@ -1,9 +1,9 @@
 import os
 from pathlib import Path
 
-# Set before NumPy and Nipype load, as the commands do.
+# Set before NumPy, Nipype and ONNX Runtime load, as the commands do.
 os.environ.update(NIPYPE_NO_ET="1", NO_ET="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
-os.environ.update(ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1")
+os.environ.update(ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS="1", ORT_DISABLE_TELEMETRY="1")
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
