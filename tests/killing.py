@@ -17,6 +17,8 @@ from dataclasses import dataclass
 from multiprocessing import RawArray
 from pathlib import Path
 
+import h5py
+
 from bids_mrfparc import locks
 from bids_mrfparc.cli.main import main
 
@@ -158,7 +160,7 @@ def snapshot(out):
             if not any(path.iterdir()):
                 found[name] = None
         elif not re.fullmatch(r"logs/crash-.*\.txt|sub-\w+/log/\w+Z\.log", name):
-            found[name] = _digest(path.read_bytes().replace(bytes(out), b""), path.suffix)
+            found[name] = _digest(path, out)
     return found
 
 
@@ -224,7 +226,13 @@ def is_begun(path):
     return False
 
 
-def _digest(content, suffix):
-    if suffix in (".json", ".html"):
+def _digest(path, out):
+    content = path.read_bytes()
+    if path.suffix in (".json", ".html"):
         content = re.sub(rb"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?", b"", content)
+        content = content.replace(bytes(out), b"")
+    elif path.suffix == ".h5":  # HDF5 dates each of its arrays.
+        with suppress(OSError), h5py.File(path) as file:
+            parts = [part for group in file["TransformGroup"].values() for part in group.values()]
+            content = b"".join(part[()].tobytes() for part in parts if part.dtype.kind == "f")
     return hashlib.sha256(content).hexdigest()
