@@ -7,6 +7,8 @@ nothing may be left in the work and temporary folders.
 
 Jobs are forked from this process, which spares them the imports. Hard links fail in all of them,
 and flock fails or does nothing in a third of the rounds.
+
+--full-disks N also runs each scenario N times on a small tmpfs that fills, which needs root.
 """
 
 import argparse
@@ -40,6 +42,7 @@ from tests.killing import (
     differences,
     faults,
     is_begun,
+    small_disk,
     snapshot,
 )
 from tests.study import SPACE, Study
@@ -158,10 +161,38 @@ class Bench:
             job = self.job(self.scenario.flags, *more, prepare=prepare).wait()
             if job.code:
                 problems.append(job.log)
-        self.counts["reruns"] += 1
+        return problems + self.compare()
+
+    def fill_disk(self, number):
+        """Returns the faults. The output, work and temporary folders take turns to be full."""
+        self.reset()
+        disk = (self.out, self.work, self.tmp)[number % 3]
+        more = ["-w", self.work] if disk == self.work or self.scenario.dataset == "raw" else []
+        with small_disk(disk) as leave:
+            if self.starts[-1].exists():
+                shutil.copytree(self.starts[-1], self.out, dirs_exist_ok=True)
+            before = snapshot(self.out)
+            leave(free := int(10 ** self.rng.uniform(4, 7)))
+            job = self.job(self.scenario.flags, *more).wait()
+            problems = faults(self.out, self.versions, before)
+            if job.code:
+                self.counts["full disks"] += 1
+                if "is full" not in job.log or str(disk) not in job.log or "Traceback" in job.log:
+                    problems.append(job.log)
+                leave(2**28)
+                self.job(self.scenario.flags, *more).wait()
+            return [f"{free} bytes in {disk.name}: {text}" for text in problems + self.compare()]
+
+    def compare(self):
+        self.counts["compared"] += 1
         left = [*self.tmp.iterdir(), *self.work.rglob(".tmp-*")]
-        problems += [f"left behind: {path}" for path in left]
-        return problems + [f"unlike: {n}" for n in differences(snapshot(self.out), self.clean)]
+        unlike = differences(snapshot(self.out), self.clean)
+        return [*(f"left behind: {path}" for path in left), *(f"unlike: {name}" for name in unlike)]
+
+    def report(self, problems):
+        for text in problems:
+            print(f"{self.scenario.name}: {text}", flush=True)
+        self.counts["faults"] += len(problems)
 
 
 def make_datasets(root):
@@ -198,6 +229,7 @@ def warm_up():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--full-disks", type=int, default=0)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", choices=[scenario.name for scenario in SCENARIOS])
     args, total = parser.parse_args(), Counter()
@@ -212,14 +244,14 @@ def main():
             bench = Bench(Path(name), scenario, random.Random(f"{args.seed} {scenario.name}"))
             bench.run_clean()
             while (missing := wanted - bench.counts["kills"]) > 0:
-                for problem_text in bench.one_round(min(missing, scenario.in_a_row)):
-                    print(f"{scenario.name}: {problem_text}", flush=True)
-                    bench.counts["faults"] += 1
+                bench.report(bench.one_round(min(missing, scenario.in_a_row)))
+            for number in range(args.full_disks):
+                bench.report(bench.fill_disk(number))
             bench.counts["CPU s"] = round(sum(os.times()[:4]) - start)
             print(scenario.name, dict(sorted(bench.counts.items())), flush=True)
             total += bench.counts
     print("all", dict(sorted(total.items())))
-    print(f"{total['kills']} kills, {total['reruns']} reruns, {total['faults']} faults")
+    print(f"{total['kills']} kills, {total['full disks']} full disks, {total['faults']} faults")
     return int(total["faults"] > 0)
 
 

@@ -30,6 +30,7 @@ _LONGEST_PAUSE_S = 30
 _QUIET_S = 5
 _CLAIM = ".claim"
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_held: set[Path] = set()  # The claims of this process's turns. Forked workers inherit them.
 
 
 class Claim:
@@ -48,7 +49,7 @@ class Claim:
 
     @property
     def path(self) -> Path:
-        return _claim_of(self.workspace)
+        return self.workspace.with_name(self.workspace.name + _CLAIM)
 
     def withdraw(self) -> None:
         """Remove the workspace and the claim."""
@@ -68,17 +69,19 @@ def turn(folder: Path, name: str) -> Iterator[Path]:
     prefix, over = f".tmp-{name}@", threading.Event()
     claim = _wait_for_turn(folder, prefix)
     try:
+        _held.add(claim.path)
         threading.Thread(target=_renew, args=(claim.path, over), daemon=True).start()
         _remove(set(_starting_with(folder, prefix)) - {claim.path})
         yield claim.workspace
     finally:
+        _held.discard(claim.path)
         over.set()
         claim.withdraw()
 
 
-def confirm_turn(workspace: Path) -> None:
+def confirm_turns() -> None:
     """Raises if another job took ours for dead, as it may while ours is suspended."""
-    if not _claim_of(workspace).exists():
+    if not all(path.exists() for path in list(_held)):
         raise OSError(errno.ESTALE, "another job took over while this one stood still")
 
 
@@ -170,10 +173,6 @@ def _machine(folder: Path) -> str:
     except OSError:
         system = socket.gethostname()
     return hashlib.sha256(f"{system} {folder.stat().st_dev}".encode()).hexdigest()[:12]
-
-
-def _claim_of(workspace: Path) -> Path:
-    return workspace.with_name(workspace.name + _CLAIM)
 
 
 def _starting_with(folder: Path, prefix: str) -> list[Path]:

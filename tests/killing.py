@@ -7,17 +7,20 @@ import json
 import os
 import re
 import select
+import shutil
 import signal
+import subprocess
 import sys
 import tempfile
 import time
 import traceback
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing import RawArray
 from pathlib import Path
 
 import h5py
+import pytest
 
 from bids_mrfparc import locks
 from bids_mrfparc.cli.main import main
@@ -149,6 +152,24 @@ def break_flock(how, spared=None, expiry_s=None, patch=setattr):
     patch(fcntl, "flock", flock)
     if expiry_s:
         patch(locks, "EXPIRY_S", expiry_s)
+
+
+@contextmanager
+def small_disk(folder):
+    """Yields a function that leaves the disk so many free bytes."""
+    folder.mkdir(exist_ok=True)
+    mount = ["mount", "-t", "tmpfs", "-o", "size=256m", "tmpfs", folder]
+    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("this user may not mount a small disk")
+
+    def leave(free):
+        size = max(1, shutil.disk_usage(folder).used + free)  # To tmpfs, 0 means no limit.
+        subprocess.run(["mount", "-o", f"remount,size={size}", folder], check=True)
+
+    try:
+        yield leave
+    finally:
+        subprocess.run(["umount", folder], check=True)
 
 
 def snapshot(out):

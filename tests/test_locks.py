@@ -121,8 +121,8 @@ def test_a_job_that_was_taken_for_dead_moves_nothing_in(tmp_path, monkeypatch):
     break_flock("local", patch=monkeypatch.setattr)
     with pytest.raises(OSError, match="took over"), adding(tmp_path, "a") as stage:
         grow_old(tmp_path)
-        with adding(tmp_path, "a") as other:
-            (other / "result").write_text("theirs")
+        with locks.turn(tmp_path, "a"):
+            (tmp_path / "result").write_text("theirs")
         stage.mkdir()
         (stage / "result").write_text("ours")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["theirs"]

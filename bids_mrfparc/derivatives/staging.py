@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from bids_mrfparc.locks import confirm_turn, turn
+from bids_mrfparc.locks import confirm_turns, turn
 
 from .files import write_json
 
@@ -54,7 +54,7 @@ def move_in(
         write_json(stage / _BEGUN / path, content)
     for folder in {path.parent for path in [*files, *records]}:
         (root / folder).mkdir(parents=True, exist_ok=True)
-    confirm_turn(stage)
+    confirm_turns()
 
     pages, old = _inside(pages), _inside(old)
     _remove(root, pages)

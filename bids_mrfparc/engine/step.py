@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from bids_mrfparc.errors import InputError
+from bids_mrfparc.locks import confirm_turns
 from bids_mrfparc.notes import Note, collect_notes
 from bids_mrfparc.scratch import NO_ROOM, writing
 
@@ -43,8 +44,7 @@ def run_step(call: Call, folder: Path) -> None:
                     value = call.function(**arguments)
                 except InputError as error:
                     status = Status(notes, str(error), traceback.format_exc())
-        if status.traceback:  # A later run tries this step again.
-            (folder / FAILURE).write_text(status.traceback, errors="backslashreplace")
+        confirm_turns()
         with writing(folder / RESULT), (folder / RESULT).open("wb") as stream:
             pickle.dump(status, stream)
             _dump(value, stream)
@@ -85,6 +85,19 @@ def read_status(folder: Path) -> Status:
     """Of the step that ran in `folder`."""
     with (folder / RESULT).open("rb") as stream:
         return pickle.load(stream)
+
+
+def is_reusable(folder: Path) -> bool:
+    """Whether the stored result is whole, and no refusal, whose cause may have passed."""
+    try:
+        with (folder / RESULT).open("rb") as stream:
+            status, (sizes, _) = pickle.load(stream), pickle.load(stream)
+            end = stream.tell()
+        for size in sizes:
+            end += -end % _ALIGNMENT + size
+        return status.refusal is None and end == (folder / RESULT).stat().st_size
+    except Exception:  # Half a pickle can raise nearly anything.
+        return False
 
 
 def explain(error: Exception) -> str:

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from bids_mrfparc.locks import turn
 
-from .step import FAILURE
+from .step import is_reusable
 
 TOP = "mrfparc"
 
@@ -23,9 +23,10 @@ def work_folder(given: Path | None, names: list[str]) -> Iterator[Path]:
     with ExitStack() as stack:
         for name in sorted(names):  # In one order, so that no two jobs wait for each other.
             stack.enter_context(turn(given / TOP, name))
-            # What refused a step may have passed, such as a file that could not be read.
-            for failure in list((given / TOP / name).glob(f"*/{FAILURE}")):
-                forget_step(failure.parent)
+            for step in list((given / TOP / name).glob("*/")):
+                # A crash of the machine can empty files, and a cluster's purge removes old ones.
+                if not is_reusable(step) or any(not p.stat().st_size for p in step.glob("*.pklz")):
+                    forget_step(step)
         yield given
 
 

@@ -11,7 +11,7 @@ from bids_mrfparc.derivatives.files import atomic
 from bids_mrfparc.derivatives.records import Record, unchanged
 from bids_mrfparc.derivatives.staging import staging
 from bids_mrfparc.errors import InputError, refusal
-from bids_mrfparc.locks import confirm_turn
+from bids_mrfparc.locks import confirm_turns
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.wording import one_line
 
@@ -117,7 +117,7 @@ def _write(folder: Path, series: Series, segments: list[Segment]) -> None:
         for image in outline_images(series, burned, legend):
             with atomic(stage / "new" / "outlines" / f"{image.InstanceNumber:04d}.dcm") as stream:
                 image.save_as(stream)
-        confirm_turn(stage)
+        confirm_turns()
         if folder.exists():  # Slices of two exports must never mix.
             folder.rename(stage / "old")
         (stage / "new").rename(folder)

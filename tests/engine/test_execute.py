@@ -168,3 +168,33 @@ def test_a_step_that_changes_its_argument_changes_it_for_no_other(run, tmp_path,
     graph.add_writer("save", save, values=[first, second], path=tmp_path / "saved")
     run(graph)
     assert (tmp_path / "saved").read_text() == "([2.0, 2.0], [])"
+
+
+@pytest.mark.parametrize(
+    ("name", "keep"), [("result.pickle", -1), ("result.pickle", None), ("result_count.pklz", 0)]
+)
+def test_a_stored_step_that_was_damaged_is_run_again(run, tmp_path, marks, name, keep):
+    graph = Graph("sub-01")
+    ones = graph.add("count", count, folder=marks, value=np.ones(9))
+    graph.add_writer("save", save, values=ones, path=tmp_path / "saved")
+    run(graph, work=tmp_path / "work")
+    (path,) = (tmp_path / "work").rglob(f"count/{name}")
+    if keep is None:
+        path.unlink()
+    else:
+        path.write_bytes(path.read_bytes()[:keep])
+    assert run(graph, work=tmp_path / "work")[0].finished
+    assert run(graph, work=tmp_path / "work")[0].finished
+    assert len(list(marks.iterdir())) == 2
+
+
+def lose_turn(work):
+    for claim in work.rglob("*.claim"):
+        claim.unlink()
+
+
+def test_a_job_whose_work_folder_was_taken_over_stops(run, tmp_path):
+    graph = Graph("sub-01")
+    graph.add("suspended", lose_turn, work=tmp_path / "work")
+    (outcome,) = run(graph, work=tmp_path / "work")
+    assert "another job took over" in outcome.failures[0].text

@@ -4,7 +4,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
 from functools import partial
 
 import pytest
@@ -12,7 +11,7 @@ import pytest
 from bids_mrfparc.analyses.networks import steps as networks
 from bids_mrfparc.group import workflow as group
 from bids_mrfparc.reports.summary import files as summaries
-from tests.killing import Job, Kill, break_flock, differences, faults, snapshot
+from tests.killing import Job, Kill, break_flock, differences, faults, small_disk, snapshot
 from tests.study import SPACE, Study, read
 
 pytestmark = pytest.mark.slow
@@ -160,23 +159,6 @@ def test_the_group_level_refuses_results_that_changed_while_it_read_them(here, o
     assert not (here.out / "group").exists()
 
 
-@contextmanager
-def small_disk(folder):
-    """Yields a function that leaves the disk so many bytes."""
-    folder.mkdir()
-    mount = ["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", folder]
-    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
-        pytest.skip("this user may not mount a small disk")
-
-    def leave(free):
-        (folder / "ballast").write_bytes(bytes(shutil.disk_usage(folder).free - free))
-
-    try:
-        yield leave
-    finally:
-        subprocess.run(["umount", folder], check=True)
-
-
 def assert_tells_of_no_room(job, folder):
     assert job.wait().code == 1, job.log
     assert "the disk or the quota is full" in job.log
@@ -192,8 +174,8 @@ def test_a_full_disk_is_named_and_costs_no_earlier_result(here, old, new, disk):
         for free in (0, 40_000):
             leave(free)
             assert_tells_of_no_room(here.job(*flags), folder)
-            (folder / "ballast").unlink()
             assert differences(snapshot(here.out), before) == []
+        leave(2**28)
         here.job(*flags).ok()
         here.assert_same_as(new)
 
