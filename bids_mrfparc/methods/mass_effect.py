@@ -108,8 +108,9 @@ def estimate_mass_effect(
 ) -> MassEffect:
     """From the centred (nodes, time) series of nodes with these atlas `labels`, counted from 0.
 
-    A negative label leaves a node out. `coords`, `lesion` and `atlas_coords` are (n, 3) points in
-    mm. The atlas should be whole, with its part under the lesion: pushed tissue came from there.
+    A node outside the atlas has -1: it is evidence, but no part of a network's signal. `coords`,
+    `lesion` and `atlas_coords` are (n, 3) points in mm. The atlas should be whole, with its part
+    under the lesion: pushed tissue came from there.
     """
     effect = MassEffect([], atlas_coords, atlas_labels)
     if (
@@ -118,25 +119,24 @@ def estimate_mass_effect(
     ):
         return effect
     candidates = [Pushes.of(points) for points in separate_lesions(lesion)]
-    nodes = np.flatnonzero(labels >= 0)
-    if not candidates or not len(nodes):
+    if not candidates or not (labels >= 0).any():
         return effect
 
-    cube = cells(coords[nodes], CUBE_MM)
-    centres, atlas = mean_by_cell(coords[nodes], cube), NearestLabel(atlas_coords, atlas_labels)
-    weights = 1 / (lengths(series)[nodes] * np.bincount(cube)[cube])
-    pooling = csr_array((weights.astype(series.dtype), (cube, nodes)), (len(centres), len(series)))
-    pooled = pooling @ series
+    cube, atlas = cells(coords, CUBE_MM), NearestLabel(atlas_coords, atlas_labels)
+    centres, in_atlas = mean_by_cell(coords, cube), np.bincount(cube, labels >= 0)
+    weights = (1 / (lengths(series) * np.bincount(cube)[cube])).astype(series.dtype)
+    pooled = csr_array((weights, (cube, np.arange(len(cube))))) @ series
     features, dimension = half_whiten(pooled)
     # A cube whose nodes disagree says less.
     features *= lengths(pooled)[:, None]
 
     n_networks, networks = int(atlas_labels.max()) + 1, atlas.at(centres).astype(np.int32)
-    kappa = evidence_weight(sum_by_label(features, networks, n_networks), len(features), dimension)
+    sums = sum_by_label(features, np.where(in_atlas > 0, networks, -1), n_networks)
+    kappa = evidence_weight(sums, np.count_nonzero(in_atlas), dimension)
     distances = [pushes.distance.at(centres) for pushes in candidates]
     farness = 1 - np.exp(-((np.min(distances, axis=0) / FAR_MM) ** 2))
     members = (
-        (farness * np.bincount(cube)).astype(np.float32),
+        (farness * in_atlas).astype(np.float32),
         (networks, np.arange(len(centres))),
     )
     references = at_length_one(csr_array(members, (n_networks, len(centres))) @ features)
