@@ -15,6 +15,7 @@ from prepared import Prepared, fit, real_data
 from timing import verdict
 
 from bids_mrfparc.analyses.networks.methods import measures
+from bids_mrfparc.analyses.networks.methods.halves import independent_halves
 from bids_mrfparc.analyses.networks.methods.model import METHODS
 from bids_mrfparc.derivatives.files import write_image, write_json
 from bids_mrfparc.methods.signals import unit
@@ -39,9 +40,11 @@ def homogeneity(series, labels):
 def held_out(title, person):
     """Fits each half of the data, which is each run if there are two, and tests on the other."""
     nodes, problem = person.problem()
-    first_run = person.problem(person.runs[:1])[1].series.shape[1]
-    cut = first_run if len(person.runs) == 2 else first_run // 2
-    a, b = map(unit, np.split(problem.series, [cut], axis=1))
+    if len(person.runs) == 2:
+        first_run = person.problem(person.runs[:1])[1].series.shape[1]
+        a, b = map(unit, np.split(problem.series, [first_run], axis=1))
+    else:
+        a, b = map(unit, independent_halves(problem.series))
     rows, maps = {}, {}
     for method in METHODS:
         maps[method] = [fit(replace(problem, series=half), method).labels for half in (a, b)]

@@ -29,11 +29,13 @@ def measure(patient, tumour, healthy):
     distance = lesion_distance(tumour.lesion, grid).ravel()
     brain = Volume.read(open_volume(patient.runs[0].brain_mask.path)).data.ravel() > 0
     maps = patient.maps(METHODS)
-    near = (distance > 0) & (distance <= NEAR_MM) & brain & (tumour.carry(healthy["atlas"]) > 0)
+    around = (distance > 0) & (distance <= NEAR_MM) & brain
+    near = around & (tumour.carry(healthy["atlas"]) > 0)
     row = {name: np.mean((maps[name] == tumour.carry(healthy[name]))[near]) for name in METHODS}
     lesions = patient.value(patient.steps.cortex(patient.runs)).lesions
     return row | {
         "labelled": np.mean(maps["softmrf"][near] > 0),
+        "others": np.sum(maps["softmrf"][around & ~near] > 0) / near.sum(),
         "probability": lesions[0]["Probability"],
         "found": any(lesion["Moved"] for lesion in lesions),
         "estimate_mm": lesions[0]["DisplacementMm"],

@@ -17,9 +17,17 @@ class Displacement:
     vectors: np.ndarray  # (nodes, 3), from where the tissue was to where it is, in RAS mm
     atlas: np.ndarray  # (nodes,), the atlas's label at the place that the tissue came from
     error: np.ndarray  # (nodes,), how far off that place may be, in mm
+    shares: np.ndarray  # (nodes,), how many of the atlas's nodes it stands for: 1 if it is unmoved
+
+    @classmethod
+    def none(cls, atlas: np.ndarray) -> "Displacement":
+        n = len(atlas)
+        return cls(np.broadcast_to(0.0, (n, 3)), atlas, np.zeros(n), np.ones(n))
 
     def of(self, rows: np.ndarray) -> "Displacement":
-        return Displacement(self.vectors[rows], self.atlas[rows], self.error[rows])
+        return Displacement(
+            self.vectors[rows], self.atlas[rows], self.error[rows], self.shares[rows]
+        )
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from far away.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,9 +15,10 @@ from scipy.special import softmax
 
 from .fit import Displacement
 from .lattice import NearestLabel, cells, extent, mean_by_cell
-from .pushes import REACH_MM, Pushes, separate_lesions
+from .pushes import REACH_MM, Pushes, fall_off, separate_lesions
 from .signals import lengths, sum_by_label
 from .softmrf import evidence_weight
+from .stretch import shares_of
 from .whitening import at_length_one, half_whiten
 
 # Before the data are seen: the odds that a lesion has moved anything, and the spread of the amount.
@@ -29,8 +31,12 @@ EVIDENCE_MM, CUBE_MM, CUBES_PER_OBSERVATION = 45.0, 5.0, 16
 # The networks' signals come mostly from beyond this distance.
 FAR_MM = 30.0
 # A true displacement departs from the best candidate by about this share of its length.
-MISFIT = 0.3
+MISFIT = 0.4
+# A movement this small at the lesion's edge, with this decay, cannot be told from none.
+UNSEEN_MM, UNSEEN_DECAY_MM = 4.0, 24.0
 _HEAD_MM = 400.0
+# The lesion has taken the atlas's points that lie this near to it.
+_TAKEN_MM = 3.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,9 @@ class LesionEffect:
         """The (n, 3) estimate at these points, and its mean squared error, in mm and mm²."""
         distance, knots = self.pushes.distance.at(coords), np.arange(0, REACH_MM + 0.1, 0.25)
         each = self.pushes.lengths(knots)
-        error = np.interp(distance, knots, (1 + MISFIT**2) * each**2 @ self.posterior)
+        unseen = UNSEEN_MM * fall_off(knots, UNSEEN_DECAY_MM)
+        squares = (1 + MISFIT**2) * each**2 @ self.posterior + (1 - self.probability) * unseen**2
+        error = np.interp(distance, knots, squares)
         vectors = np.zeros((len(coords), 3))
         if not self.moved:
             return vectors, error
@@ -88,14 +96,39 @@ class MassEffect:
             error += own_error
         return vectors, np.sqrt(np.maximum(error, 0))
 
+    @property
+    def moved(self) -> bool:
+        return any(lesion.moved for lesion in self.lesions)
+
+    def came_from_atlas(self, coords: np.ndarray, slack_mm: float) -> np.ndarray:
+        """True at the (n, 3) points that were moved from the atlas, to within the error."""
+        vectors, error = self.at(coords)
+        gap = self._atlas_tree.query(coords - vectors)[0]
+        return (lengths(vectors) > 0) & (gap <= error + slack_mm)
+
     def displacement(self, atlas: np.ndarray, coords: np.ndarray) -> Displacement:
         """For nodes that have these labels in the atlas, and these (n, 3) coordinates."""
         vectors, error = self.at(coords)
-        labels, moved = atlas.copy(), lengths(vectors) > 0
+        labels, shares, moved = atlas.copy(), np.ones(len(atlas)), lengths(vectors) > 0
         if moved.any():
-            origin = coords[moved] - vectors[moved]
-            labels[moved] = self.atlas_labels[KDTree(self.atlas_coords).query(origin)[1]]
-        return Displacement(vectors, labels, error)
+            origins = coords[moved] - vectors[moved]
+            labels[moved] = self.atlas_labels[self._atlas_tree.query(origins)[1]]
+            shares[moved] = shares_of(self._moved_cortex(coords[moved]), origins)
+        return Displacement(vectors, labels, error, shares)
+
+    def _moved_cortex(self, coords: np.ndarray) -> np.ndarray:
+        """The atlas's points at these nodes and under the lesions: not those without signal."""
+        gap, nearest = self._atlas_tree.query(coords, distance_upper_bound=0.1)
+        wanted = np.zeros(len(self.atlas_coords), bool)
+        wanted[nearest[np.isfinite(gap)]] = True
+        for lesion in self.lesions:
+            if lesion.moved:
+                wanted |= lesion.pushes.distance.at(self.atlas_coords) <= _TAKEN_MM
+        return self.atlas_coords[wanted]
+
+    @cached_property
+    def _atlas_tree(self) -> KDTree:
+        return KDTree(self.atlas_coords, balanced_tree=False)
 
 
 def estimate_mass_effect(
@@ -132,7 +165,7 @@ def estimate_mass_effect(
 
     n_networks, networks = int(atlas_labels.max()) + 1, atlas.at(centres).astype(np.int32)
     sums = sum_by_label(features, np.where(in_atlas > 0, networks, -1), n_networks)
-    kappa = evidence_weight(sums, np.count_nonzero(in_atlas), dimension)
+    kappa = evidence_weight(sums, (in_atlas > 0).sum(), dimension)
     distances = [pushes.distance.at(centres) for pushes in candidates]
     farness = 1 - np.exp(-((np.min(distances, axis=0) / FAR_MM) ** 2))
     members = (

@@ -21,6 +21,8 @@ DECAYS_MM = (12, 24, 48)
 POWERS = (0, 5)
 # Nothing moves beyond this distance from a lesion.
 REACH_MM = 70.0
+# Template white matter this near to a lesion may be pushed cortex. Less, beside a small one.
+RIM_MM, RIM_PER_RADIUS = 10.0, 0.7
 # Parts of a mask that touch on a lattice this coarse are one lesion.
 _GAP_MM = 6.0
 _LEAST_RADIUS_MM = 5.0
@@ -46,8 +48,7 @@ class Pushes:
 
     def lengths(self, distance: np.ndarray) -> np.ndarray:
         """(n, candidates) signed lengths in mm of the displacement at these finite distances."""
-        taper = 1 - (distance[:, None] / REACH_MM) ** 4
-        return self.amounts * np.exp(-distance[:, None] / self.decays) * taper
+        return self.amounts * fall_off(distance[:, None], self.decays)
 
     def outward(self, coords: np.ndarray) -> np.ndarray:
         """(POWERS, n, 3) unit vectors that point away from the lesion."""
@@ -65,8 +66,24 @@ class Pushes:
         return outward
 
 
+def fall_off(distance: np.ndarray, decay: np.ndarray | float) -> np.ndarray:
+    """From 1 at the lesion's edge to 0 at REACH_MM."""
+    return np.exp(-distance / decay) * (1 - (distance / REACH_MM) ** 4)
+
+
+def in_rim(lesion: np.ndarray, coords: np.ndarray) -> np.ndarray:
+    """True at the `coords` that lie just outside a lesion. Both are (n, 3) points in mm."""
+    near = np.zeros(len(coords), bool)
+    for points in separate_lesions(lesion):
+        width = min(RIM_MM, RIM_PER_RADIUS * radius(points))
+        near |= np.isfinite(Distance(points, width).at(coords))
+    return near
+
+
 def separate_lesions(points: np.ndarray) -> list[np.ndarray]:
     """The (n, 3) points of each lesion that is large enough to move tissue, the largest first."""
+    if not len(points):
+        return []
     index = np.floor((points - points.min(axis=0)) / _GAP_MM).astype(int)
     lattice = np.zeros(index.max(axis=0) + 1, bool)
     lattice[tuple(index.T)] = True

@@ -1,19 +1,21 @@
 """Soft labels by mean-field updates of evidence, an atlas prior and the neighbours' opinion.
 
-    score(v, k) = kappa cos(y_v, m_k) - d(v, k) / decay(v) + COUPLING p(neighbours of v, k)
+    score(v, k) = kappa cos(y_v, m_k) - d(v, k) / DECAY_MM + COUPLING p(neighbours of v, k)
 
 y_v is the node's half-whitened series. The reference m_k lies midway between their mean under
 the probabilities p and their mean under the atlas, so that a network cannot drift off and become
-another. d is the distance to the atlas's network, after the atlas has moved with the tissue.
+another. d is the distance to the atlas's network. Where a lesion has moved the tissue, distances
+are taken where it came from, and each node counts in the means for the cortex that it stands for.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .compiled import kernel
-from .fit import MAX_ITERATIONS, Fit, Problem
-from .nearby import nearby_networks, spacing
+from .fit import MAX_ITERATIONS, Displacement, Fit, Problem
+from .nearby import is_mesh, nearby_networks, spacing
 from .signals import lengths
+from .stretch import smooth_stretched
 from .whitening import at_length_one, half_whitening
 
 # kappa, against the concentration that the data show. It is 20 for usual scans of 4 to 10 minutes.
@@ -26,34 +28,40 @@ NEIGHBOURHOOD_MM = 4.0
 MIN_ITERATIONS = 4
 # Where the tissue's origin is this unsure, the temperature is √2 times as high. It takes less
 # at a low kappa, since the labels then lean on the atlas.
-DOUBT_KAPPAS, DOUBTS_MM = (13, 20), (3.5, 8.0)
+DOUBT_KAPPAS, DOUBTS_MM = (13, 20), (5.0, 10.0)
 
 
 def softmrf(problem: Problem, retention: float) -> Fit:
     """Iterates until the share `retention` of the nodes keeps its label."""
     graph, n_networks = problem.graph, problem.n_networks
-    atlas, error = problem.atlas, np.zeros(len(problem.atlas), np.float32)
-    if problem.displacement is not None:
-        atlas, error = problem.displacement.atlas, problem.displacement.error.astype(np.float32)
-    networks, distances = nearby_networks(atlas, graph, problem.coords)
+    moved = problem.displacement or Displacement.none(problem.atlas)
+    atlas, error, shares = moved.atlas, moved.error, moved.shares
+    series, origins = problem.series, problem.coords
+    if problem.coords is not None and moved.vectors.any():
+        origins = problem.coords - moved.vectors
+        # On a mesh, the nearest nodes can lie across a sulcus.
+        if not is_mesh(graph):
+            series = smooth_stretched(series, problem.coords, moved.vectors)
+    networks, distances = nearby_networks(atlas, graph, origins)
     used = networks >= 0
-    prior = np.where(used, -distances / (DECAY_MM + error[:, None]), -np.inf)
+    prior = np.where(used, -distances / DECAY_MM, -np.inf)
     # A walk of this many edges covers NEIGHBOURHOOD_MM, whatever the size of the voxels.
     n_steps = max(1, round((NEIGHBOURHOOD_MM / spacing(graph, problem.coords)) ** 2))
 
     p = np.zeros_like(prior)
     p[:, 0] = 1
     # The half-whitened series are never stored, since they would double the memory.
-    projection, scales, dimension = half_whitening(problem.series)
-    sums = _sums(problem.series, scales, networks, p, n_networks) @ projection
-    kappa, anchors = evidence_weight(sums, len(atlas), dimension), at_length_one(sums)
+    projection, scales, dimension = half_whitening(series, shares)
+    weights = scales * shares.astype(np.float32)
+    sums = _sums(series, weights, networks, p, n_networks) @ projection
+    kappa, anchors = evidence_weight(sums, shares.sum(), dimension), at_length_one(sums)
     labels, converged, iteration = atlas, False, 0
     while not converged and iteration < MAX_ITERATIONS:
         iteration += 1
         if iteration > 1:
-            sums = _sums(problem.series, scales, networks, p, n_networks) @ projection
+            sums = _sums(series, weights, networks, p, n_networks) @ projection
         references = at_length_one(at_length_one(sums) + anchors) @ projection.T
-        scores = _products(problem.series, kappa * scales, networks, references)
+        scores = _products(series, kappa * scales, networks, references)
         for _ in range(n_steps):
             p = _walk(p, networks, graph.indptr, graph.indices, graph.data, n_networks)
         scores += prior
@@ -68,7 +76,7 @@ def softmrf(problem: Problem, retention: float) -> Fit:
     return Fit(labels, iteration, bool(converged), probabilities)
 
 
-def evidence_weight(sums: np.ndarray, n_nodes: int, dimension: float) -> float:
+def evidence_weight(sums: np.ndarray, n_nodes: float, dimension: float) -> float:
     """kappa, from each atlas network's sum of half-whitened series, (networks, components).
 
     It follows their von Mises-Fisher concentration, which grows with a scan's length and quality.

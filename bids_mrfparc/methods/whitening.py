@@ -18,15 +18,18 @@ def half_whiten(series: np.ndarray) -> tuple[np.ndarray, float]:
 
     Returns those rows at length 1, as (nodes, components), and their effective dimension.
     """
-    projection, scales, dimension = half_whitening(series)
+    projection, scales, dimension = half_whitening(series, np.ones(len(series)))
     return series @ projection * scales[:, None], dimension
 
 
-def half_whitening(series: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The (time, components) projection and (nodes,) scales of `half_whiten`, and the dimension."""
+def half_whitening(series: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The (time, components) projection and (nodes,) scales of `half_whiten`, and the dimension.
+
+    In the SVD, each node counts as often as its share says.
+    """
     n_nodes, n_times = series.shape
-    sample = series[:: max(1, int(n_nodes / max(_MAX_PRODUCTS / n_times**2, _LEAST_SAMPLE)))]
-    singular, directions = _components(sample)
+    step = max(1, int(n_nodes / max(_MAX_PRODUCTS / n_times**2, _LEAST_SAMPLE)))
+    singular, directions = _components(series[::step], shares[::step])
     projection = (directions / np.sqrt(singular)).astype(np.float32)
     sizes = [lengths(series[rows] @ projection) for rows in blocks(n_nodes, n_times)]
     scales = 1 / np.maximum(np.concatenate(sizes), 1e-30)
@@ -38,12 +41,13 @@ def at_length_one(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(lengths(rows), 1e-30)[:, None]
 
 
-def _components(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _components(series: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest singular values, and the (time, components) matrix V."""
     n_times = series.shape[1]
     gram = np.zeros((n_times, n_times))
     for rows in blocks(len(series), min(n_times, 256)):
         block = at_length_one(series[rows])
+        block *= np.sqrt(shares[rows, None], dtype=block.dtype)
         gram += block.T @ block
     power, directions = eigh(gram, subset_by_index=(max(n_times - MAX_COMPONENTS, 0), n_times - 1))
     kept = power > _LEAST_POWER * power[-1]

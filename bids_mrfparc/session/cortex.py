@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bids_mrfparc.methods.fit import Displacement, Problem
 from bids_mrfparc.methods.graph import adjacency
@@ -57,18 +56,14 @@ def find_cortex(
         np.searchsorted(ids, labels.flat[atlas_nodes]),
         _coords(domain, atlas_nodes),
     )
-    displacement = effect.displacement(start, coords)
-    if isinstance(domain, Grid) and any(lesion.moved for lesion in effect.lesions):
-        # Moved tissue is taken for cortex if it came from there, to within the estimate's error.
-        moved = ~kept & displacement.vectors.any(axis=1)
-        origins = coords[moved] - displacement.vectors[moved]
-        gap = KDTree(effect.atlas_coords, balanced_tree=False).query(origins)[0]
-        kept[moved] = gap <= displacement.error[moved] + domain.zooms.mean() / 2
+    if isinstance(domain, Grid) and effect.moved:
+        kept[~kept] = effect.came_from_atlas(coords[~kept], domain.zooms.mean() / 2)
+    displacement = effect.displacement(start[kept], coords[kept])
     labels = labels.copy()
     labels.flat[joined.nodes[kept]] = ids[start[kept]]
     lesions = [_describe(lesion) for lesion in effect.lesions]
     signals = replace(joined, nodes=joined.nodes[kept], scores=joined.scores[kept])
-    return Cortex(labels, signals, displacement.of(kept), lesions, grey is not None)
+    return Cortex(labels, signals, displacement, lesions, grey is not None)
 
 
 def _describe(lesion: LesionEffect) -> dict[str, Any]:

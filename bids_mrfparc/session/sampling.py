@@ -8,6 +8,7 @@ import numpy as np
 from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
 from bids_mrfparc.methods.cells import CellSeries, average_cells, summing
+from bids_mrfparc.methods.pushes import in_rim
 from bids_mrfparc.methods.smoothing import smooth_along
 from bids_mrfparc.spaces.atlas import open_atlas, read_labels
 from bids_mrfparc.spaces.domain import Domain, Map
@@ -60,9 +61,9 @@ def sample_run(
     as 0 without darkening its neighbours.
     """
     own = Grid.of(image.shape, image.affine)
-    box, usable = Box(masks.brain), masks.brain & ~masks.lesion
+    box = Box(masks.brain)
     at_nodes, centre = interpolation(own, grid, nodes, box)
-    noise = [_thinned(np.flatnonzero(usable & (masks.tissue == kind))) for kind in (WHITE, CSF)]
+    noise = _noise_voxels(masks, own)
     noise_voxels = np.concatenate(noise)
     in_brain = np.flatnonzero(masks.brain & ((masks.tissue > 0) | masks.lesion))
     cortex = _template_cortex(own).flat[in_brain]
@@ -158,6 +159,14 @@ def _within_lesion(
     return [
         smooth_along(series, edges, coords, fwhm, n_axes) for series in (own, own - LEAK * leak)
     ]
+
+
+def _noise_voxels(masks: Masks, grid: Grid) -> list[np.ndarray]:
+    """Of white matter and of CSF. Cortex that was pushed among them would be regressed out."""
+    voxels = np.flatnonzero(masks.brain & ~masks.lesion & np.isin(masks.tissue, (WHITE, CSF)))
+    lesion = grid.coordinates(np.flatnonzero(masks.lesion))
+    voxels = voxels[~in_rim(lesion, grid.coordinates(voxels))]
+    return [_thinned(voxels[masks.tissue.flat[voxels] == kind]) for kind in (WHITE, CSF)]
 
 
 def _thinned(voxels: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from bids_mrfparc import refine
 from bids_mrfparc.methods.graph import voxel_edges
 from bids_mrfparc.methods.mass_effect import estimate_mass_effect
-from bids_mrfparc.methods.pushes import separate_lesions
+from bids_mrfparc.methods.pushes import in_rim, separate_lesions
 from bids_mrfparc.methods.signals import unit
 
 SHAPE, RADIUS = (40, 22, 22), 18
@@ -94,3 +94,29 @@ def test_parts_of_a_mask_are_one_lesion_only_if_they_nearly_touch(gap, n_lesions
     speck = [[0, 60, 0]]
     points = np.vstack([cube, np.add(cube, [14 + gap, 0, 0]), speck])
     assert len(separate_lesions(points)) == n_lesions
+
+
+@pytest.mark.slow
+def test_pushed_nodes_stand_for_the_cortex_under_the_lesion_but_not_for_any_without_signal():
+    b = block({RIGHT: 12})
+    out = ~b.lesion & (COORDS[:, 2] < 30)
+    shares = estimate(b).displacement(b.atlas[out], COORDS[out]).shares
+    assert shares.sum() == (out | b.lesion).sum()
+    assert shares[b.near[out]].mean() < 0.9, "stretched tissue counts for less"
+    assert (shares[COORDS[out, 0] < -50] == 1).all()
+
+
+@pytest.mark.slow
+def test_a_small_movement_is_never_ruled_out_beside_a_lesion():
+    b = block({LEFT: 0}, noise=1)
+    effect = estimate(b)
+    assert effect.lesions[0].probability < 0.2 and effect.at(COORDS)[1][b.near].min() > 2
+
+
+@pytest.mark.parametrize(("radius", "width"), [(20, 10), (9, 6), (3, 0)])
+def test_the_rim_is_narrower_round_a_small_lesion(radius, width):
+    points = 3.0 * (np.argwhere(np.ones((21, 21, 21))) - 10)
+    lesion = points[np.linalg.norm(points, axis=1) <= radius]
+    outside = np.arange(0.5, 20)
+    line = np.outer(lesion[:, 0].max() + outside, [1, 0, 0])
+    assert in_rim(lesion, line).sum() == pytest.approx(width, rel=0.2)

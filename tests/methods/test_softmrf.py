@@ -112,7 +112,7 @@ def test_short_or_noisy_scans_weigh_less_against_the_atlas():
 def test_doubt_about_the_displacement_lowers_the_confidence():
     p = filled(0)
     sure = Problem(unit(p.series), p.atlas, 7, p.graph, p.coords)
-    doubt = Displacement(np.zeros_like(p.coords), p.atlas, np.full(len(p.atlas), 6.0))
+    doubt = replace(Displacement.none(p.atlas), error=np.full(len(p.atlas), 6.0))
     fits = [softmrf.softmrf(each, 0.98) for each in (sure, replace(sure, displacement=doubt))]
     before, after = (fit.probabilities.toarray().max(axis=1).mean() for fit in fits)
     assert after < before - 0.02
@@ -142,3 +142,20 @@ def test_probabilities_are_sparse_above_64_networks():
     result = refine(p.series, p.atlas, p.edges, method="softmrf", coords=p.coords)
     assert sparse.issparse(result.probabilities)
     assert result.probabilities.shape == (len(p.atlas), len(result.networks))
+
+
+def test_nodes_that_stand_for_no_cortex_leave_the_others_labels_alone():
+    p = filled(0)
+    ignored, series = p.coords[:, 0] > np.median(p.coords[:, 0]), unit(p.series)
+    far = p.coords[:, 0] < np.quantile(p.coords[:, 0], 0.2)
+    spoilt = np.where(ignored[:, None], series[0], series)
+
+    def far_probabilities(shares):
+        moved = replace(Displacement.none(p.atlas), shares=shares)
+        problems = (
+            Problem(each, p.atlas, 7, p.graph, p.coords, moved) for each in (series, spoilt)
+        )
+        return [softmrf.softmrf(each, 0).probabilities.toarray()[far] for each in problems]
+
+    np.testing.assert_allclose(*far_probabilities(1.0 * ~ignored), atol=0.01)
+    assert not np.allclose(*far_probabilities(np.ones(len(series))), atol=0.1)
