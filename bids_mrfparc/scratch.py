@@ -61,7 +61,7 @@ def writing(path: Path) -> Iterator[None]:
 
 def _temporary_root() -> Path:
     """Python passes over a full TMPDIR, which may be full of just what a killed job left."""
-    named = os.environ.get("TMPDIR", "/tmp")
+    named = os.getenv("TMPDIR") or os.getenv("TEMP") or os.getenv("TMP") or "/tmp"
     if tempfile.tempdir is None and Path(named).is_dir() and os.access(named, os.W_OK | os.X_OK):
         return Path(named).absolute()
     return Path(tempfile.gettempdir())
