@@ -1,5 +1,6 @@
 import gzip
 import io
+import re
 import socket
 import threading
 import zipfile
@@ -9,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import nibabel as nib
 import pytest
 
-from bids_mrfparc.cli.fetch import main
+from bids_mrfparc.cli.fetch import GROUPS, main
 from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.catalogue import SCHAEFER
 from bids_mrfparc.spaces.mesh import surface_files
@@ -41,7 +42,7 @@ def content(name):
 
 
 @contextmanager
-def mirror(cut_at=None):
+def mirror(cut_at=None, content=content):
     """A server on loopback.
 
     Yields the flags that point to it, and the names that it was asked for.
@@ -81,7 +82,7 @@ def home(tmp_path, monkeypatch):
 def test_a_broken_fetch_is_resumed_and_then_serves_every_use(study, home, capsys):
     study.run("--atlas", "Schaefer700").refused("bids-mrfparc-fetch", code=2)
     with mirror(cut_at=2) as (flags, first):
-        assert main(flags) == 1
+        assert main(["--only", "templates", *flags]) == 1
     assert "goes on where it stopped" in capsys.readouterr().err
     assert [path.name for path in home.rglob("*.h5") if path.stat().st_size] == first[:1]
 
@@ -112,3 +113,22 @@ def test_offline_it_says_so(capsys, group):
         reserved.bind(("127.0.0.1", 0))
         assert main(["--only", group, *flags_for(reserved.getsockname()[1])]) == 1
     assert "the server cannot be reached" in capsys.readouterr().err
+
+
+def test_blocked_ftp_costs_only_its_own_part(home, capsys):
+    with socket.socket() as reserved, mirror() as (flags, _):
+        reserved.bind(("127.0.0.1", 0))
+        ftp = f"ftp://127.0.0.1:{reserved.getsockname()[1]}/yeo.zip"
+        assert main(["--only", "yeo", "schaefer", *flags, "--yeo-url", ftp]) == 1
+    log = capsys.readouterr().err
+    assert "Connection refused" in log
+    assert re.findall(r"MISSING (\w+)", log) == ["yeo"]
+    assert open_atlas("Schaefer1000").motor
+
+
+def test_a_proxys_page_is_never_kept_as_a_file(home, capsys):
+    page = b"<!DOCTYPE html>\n<html><body>Blocked by policy</body></html>"
+    with mirror(content=lambda name: page) as (flags, _):
+        assert main(flags) == 1
+    assert re.findall(r"MISSING (\w+)", capsys.readouterr().err) == list(GROUPS)
+    assert not [path for path in home.rglob("*") if path.is_file() and path.read_bytes() == page]
