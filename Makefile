@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo lint quick test test-image test-matrix test-slurm
+.PHONY: demo lint quick test test-apptainer test-image test-matrix test-slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/bids-mrfparc-demo demo
@@ -20,7 +20,7 @@ quick: lint
 test: lint
 	$(PYTEST)
 
-test-image test-slurm: test-%: $(VENV)/.installed
+test-apptainer test-image test-slurm: test-%: $(VENV)/.installed-test
 	PATH="$(abspath $(BIN)):$$PATH" tools/test_$*.sh
 
 test-matrix:

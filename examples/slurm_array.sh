@@ -3,8 +3,9 @@
 #
 #   examples/slurm_array.sh BIDS_DIR OUTPUT_DIR [options of bids-mrfparc]
 #
-# With MRFPARC_IMAGE=/path/bids-mrfparc.sif, the jobs run in that image. sbatch's own variables, such as
-# SBATCH_PARTITION, SBATCH_TIMELIMIT and SBATCH_MEM_PER_NODE, override the lines below.
+# With MRFPARC_IMAGE=/path/bids-mrfparc.sif, the jobs run in that image. They then see only these two folders,
+# and those in APPTAINER_BIND. sbatch's own variables, such as SBATCH_PARTITION, SBATCH_TIMELIMIT and
+# SBATCH_MEM_PER_NODE, override the lines below.
 #SBATCH --job-name=mrfparc
 #SBATCH --cpus-per-task=2
 #SBATCH --mem=3500M
@@ -16,9 +17,16 @@ if [[ ${1:-} == --job ]]; then
     shift 5
     program=(bids-mrfparc)
     if [[ -n ${MRFPARC_IMAGE:-} ]]; then
-        # --cleanenv hides SLURM's variables, so the job's share is passed on.
-        program=(apptainer run --cleanenv --no-home --bind "$bids:$bids:ro" --bind "$out" "$MRFPARC_IMAGE")
-        set -- --nprocs "$SLURM_CPUS_PER_TASK" ${SLURM_MEM_PER_NODE:+--mem "$SLURM_MEM_PER_NODE"} "$@"
+        # With --containall, /tmp is a few MB of memory unless it is given a folder.
+        scratch=$(mktemp -d)
+        trap 'rm -rf "$scratch"' EXIT
+        program=("$(command -v apptainer || echo singularity)" run --cleanenv --containall --no-home --pwd /
+            --workdir "$scratch" --bind "$bids:$bids:ro" --bind "$out")
+        # --cleanenv hides the variables that give the job's share of the node.
+        for name in SLURM_CPUS_PER_TASK SLURM_CPUS_ON_NODE SLURM_MEM_PER_NODE SLURM_MEM_PER_CPU; do
+            if [[ -n ${!name:-} ]]; then program+=(--env "$name=${!name}"); fi
+        done
+        program+=("$MRFPARC_IMAGE")
     fi
     if [[ $level == participant ]]; then
         set -- "$@" --participant-label "$(sed -n "$((SLURM_ARRAY_TASK_ID + 1))p" "$list")"
@@ -36,6 +44,16 @@ fi
 mkdir -p "$2/logs/slurm"
 bids=$(realpath "$1") out=$(realpath "$2") self=$(realpath "$0")
 shift 2
+if [[ -n ${MRFPARC_IMAGE:-} ]]; then
+    if [[ ! -e $MRFPARC_IMAGE ]]; then
+        echo "MRFPARC_IMAGE names $MRFPARC_IMAGE, which does not exist." >&2
+        exit 2
+    fi
+    if [[ $bids$out == *[,:]* ]]; then
+        echo "Apptainer cannot bind a path with a comma or a colon. Rename $bids or $out." >&2
+        exit 2
+    fi
+fi
 logs=$out/logs/slurm
 list=$(mktemp "$logs/participants-XXXXXX")
 find -L "$bids" -maxdepth 3 -type d -name 'sub-*' -printf '%f\n' -prune | sort -u >"$list"

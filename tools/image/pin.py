@@ -1,6 +1,6 @@
 """Write requirements-image.txt: the installed versions of what the package needs, with `raw`.
 
-pip install '.[raw]' && python tools/pin_image.py
+pip install '.[raw]' && python tools/image/pin.py
 """
 
 import tomllib
@@ -10,7 +10,7 @@ from pathlib import Path
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 waiting = list(map(Requirement, project["dependencies"] + project["optional-dependencies"]["raw"]))
@@ -27,7 +27,7 @@ while waiting:
                 need for need in needs if not need.marker or need.marker.evaluate({"extra": extra})
             ]
 lines = [
-    "# Made by tools/pin_image.py, for Python 3.11.",
+    "# Made by tools/image/pin.py, for Python 3.11.",
     *(f"{name}=={pins[name]}" for name in sorted(pins)),
 ]
 (ROOT / "requirements-image.txt").write_text("\n".join(lines) + "\n")

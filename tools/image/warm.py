@@ -1,0 +1,31 @@
+"""Use the installed app once, so that Python, Numba and Matplotlib store what they compile.
+
+Only the modules that are imported get bytecode, which keeps the image small.
+"""
+
+import ast
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import bids_mrfparc
+from bids_mrfparc.cli import demo
+from bids_mrfparc.cli.environment import prepared
+
+
+def run_every_import() -> None:
+    """Also those inside functions, so that a library that cannot load fails the build."""
+    for source in Path(bids_mrfparc.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(source.read_bytes())):
+            if isinstance(node, ast.Import) or (
+                isinstance(node, ast.ImportFrom) and not node.level
+            ):
+                exec(ast.unparse(node), {})
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as folder:
+        if code := demo.main([folder, "--patients", "1"]):
+            sys.exit(code)
+    with prepared(omp_nthreads=1):
+        run_every_import()
