@@ -14,5 +14,5 @@ LABEL org.opencontainers.image.title="bids-mrfparc" \
       org.opencontainers.image.licenses="Apache-2.0" \
       org.opencontainers.image.version="${VERSION}" \
       org.opencontainers.image.revision="${REVISION}"
-ENV PATH=/opt/venv/bin:$PATH NUMBA_CPU_NAME=generic TEMPLATEFLOW_HOME=/opt/templateflow PYTHONNOUSERSITE=1
+ENV PATH=/opt/venv/bin:$PATH NUMBA_CPU_NAME=generic TEMPLATEFLOW_HOME=/opt/templateflow ORT_DISABLE_TELEMETRY=1 PYTHONNOUSERSITE=1
 ENTRYPOINT ["bids-mrfparc"]

@@ -10,6 +10,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 unset PYTHONDONTWRITEBYTECODE
 export PATH="/opt/venv/bin:$PATH" HOME="$scratch" PIP_NO_CACHE_DIR=1 DEBIAN_FRONTEND=noninteractive
+export ORT_DISABLE_TELEMETRY=1
 if [ -s "${CA_BUNDLE:-}" ]; then
     export PIP_CERT="$CA_BUNDLE" REQUESTS_CA_BUNDLE="$CA_BUNDLE"
 fi
