@@ -91,6 +91,6 @@ run_page "Add the downloads later" "$here" 2>&1 | tee "$scratch/fetch.log" || st
 [[ $status == 1 ]] && check_build_log "$scratch/fetch.log" || fail "the missing parts were not told"
 test -s "$here"/templates/.nilearn/schaefer_2018/Schaefer2018_400Parcels_17Networks_order.txt
 
-unpacked() { apptainer exec --containall "$kept/bids-mrfparc.sif" du -sx --apparent-size -BMB "$1" | cut -f1; }
-echo "Passed. The image takes $(du --apparent-size -BMB "$kept/bids-mrfparc.sif" | cut -f1)," \
-    "and unpacked $(unpacked /), of which the app and its libraries are $(unpacked /opt/venv)."
+size() { du -s --apparent-size -BMB "$1" | cut -f1; }
+echo "Passed. The image takes $(size "$kept/bids-mrfparc.sif"), and unpacked $(size "$scratch/user/bids-mrfparc.sif")," \
+    "of which the app and its libraries are $(size "$scratch/user/bids-mrfparc.sif/opt/venv")."
