@@ -34,7 +34,7 @@ def backdrop(
         except InputError as error:  # It is only a backdrop, and must not cost the results.
             log.warning("The T1w is left out of the report, because %s", one_line(error))
         else:
-            signal = Volume(arrays.get("mean", lesion) > _DARK, grid)
+            signal = Volume(arrays.get("mean", np.zeros(grid.shape)) > _DARK, grid)
             near = near_brain(session.anatomy.space, signal, Volume(lesion, grid))
             arrays |= _without_face(t1w, near)
     return arrays

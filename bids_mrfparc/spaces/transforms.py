@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bids_mrfparc.formats.composite import StoredField
 
 # The memory that a step needs to hold a displacement field.
-WARP_GB = 0.3
+WARP_GB = 0.4
 _CHUNK = 2**16
 
 PointMap = Callable[[np.ndarray], np.ndarray]
