@@ -69,7 +69,7 @@ check_build_log() {
 
 # The log is of runs with NUMBA_DEBUG_CACHE=1.
 check_kernels_reused() {
-    grep -q "data loaded" "$1" || fail "no kernel was loaded from the image"
+    grep -q "data loaded.*softmrf" "$1" || fail "the steps loaded no kernel from the image"
     if grep "data saved" "$1"; then fail "those kernels were compiled at run time"; fi
 }
 

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from bids_mrfparc.errors import InputError, refusal
+from bids_mrfparc.locks import turn
 from bids_mrfparc.spaces.catalogue import AUTHORS_YEO, QUERIES, SCHAEFER, atlas_files, nilearn_home
 from bids_mrfparc.spaces.templates import has_content, templateflow_home
 
@@ -84,13 +84,13 @@ def _from_templateflow(queries: list[dict], url: str | None) -> None:
     with _explained("TemplateFlow's list of files"):
         from templateflow import TemplateFlowClient  # This fills an empty home with empty files.
 
-        home.mkdir(parents=True, exist_ok=True)
         # The client writes under the final name, so a broken download would pass for a whole one.
-        with TemporaryDirectory(prefix=".partial-", dir=home) as stage:
+        with turn(home, "fetch") as stage:
+            stage.mkdir()
             mirror = {"s3_root": url.rstrip("/")} if url else {}
             client = TemplateFlowClient(stage, use_datalad=False, timeout=_TIMEOUT, **mirror)
             for path in (path for query in queries for path in client.ls(**query)):
-                if not has_content(target := home / path.relative_to(Path(stage).absolute())):
+                if not has_content(target := home / path.relative_to(stage.absolute())):
                     with _explained(path.name):
                         entities = client.cache.layout.parse_file_entities(str(path))
                         client.get(**dict.fromkeys(("desc", "atlas", "segmentation")) | entities)

@@ -29,10 +29,10 @@ remove_unused_files() (
     # NumPy imports from its own tests.
     find . -type d -name tests -not -path './numpy/*' -prune -exec rm -r {} +
     find . -type f \( -name '*.c' -o -name '*.cpp' -o -name '*.pyx' -o -name '*.a' \) -not -path './numba/*' -delete
-    # Sample data, and onnxruntime's library for C, of which its Python module holds a copy.
+    # Samples, and onnxruntime's library for C, of which its Python module holds a copy.
     find statsmodels/datasets -mindepth 2 -type f -not -name '*.py' -delete
     find . -path './skimage/data/*' -type f -not -name '*.py*' -delete
-    rm -f onnxruntime/capi/libonnxruntime.so.*
+    rm -rf traits/examples nipype/testing/data onnxruntime/transformers onnxruntime/capi/libonnxruntime.so.*
 )
 
 remove_debugging_symbols() {

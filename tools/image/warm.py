@@ -23,9 +23,24 @@ def run_every_import() -> None:
                 exec(ast.unparse(node), {})
 
 
+def compile_warping() -> None:
+    """The demo has no transforms, so it does not reach these kernels."""
+    import numpy as np
+
+    from bids_mrfparc.methods.warping import displace
+    from bids_mrfparc.spaces.grid import Volume
+    from bids_mrfparc.spaces.native import NativeLookup, SmoothLookup
+
+    displace(np.zeros((1, 3)), np.arange(1), np.eye(4), np.zeros((2, 2, 2, 3), np.float32), 0, 2)
+    cube = Volume.of(np.ones((2, 2, 2), bool), np.eye(4))
+    lookup = NativeLookup.of(cube.grid, lambda points: points, cube).only(np.ones(8, bool))
+    SmoothLookup(lookup, cube.data).vote(cube.data.astype(np.int16))
+
+
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         if code := demo.main([folder, "--patients", "1"]):
             sys.exit(code)
     with prepared(omp_nthreads=1):
+        compile_warping()
         run_every_import()
