@@ -4,6 +4,7 @@ That network sees the whole head on 128³ voxels. The second one redraws the out
 finer than those that we register on, at eight times the cost.
 """
 
+import os
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -46,6 +47,8 @@ def _largest_part(mask: np.ndarray) -> np.ndarray:
 
 @cache
 def _network() -> Any:
+    # Its telemetry starts at import, and would go online.
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
