@@ -37,6 +37,7 @@ from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.domain import lesion_distance
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.placement import place_atlas
+from bids_mrfparc.spaces.tissue import tissue_classes
 
 # In the right hemisphere: Broca's area, and the posterior and the middle superior temporal sulcus.
 SITES = np.array([[50, 22, 12], [55, -42, 4], [56, -16, -8]])
@@ -85,7 +86,16 @@ def real_runs():
         for run in job.rest:
             mask, keep = run.brain_mask.path, run.confounds.keep
             samples = read_run(
-                run.image, keep, mask, none, (), 6, grid, labels * wanted, none, False
+                run.image,
+                keep,
+                mask,
+                none,
+                tissue_classes(grid),
+                6,
+                grid,
+                labels * wanted,
+                none,
+                False,
             )
             yield run, samples, priors, grid
 

@@ -24,7 +24,6 @@ from bids_mrfparc.methods.glm import responses
 from bids_mrfparc.methods.signals import blocks, lengths
 from bids_mrfparc.settings import Denoising
 from bids_mrfparc.spaces.grid import Grid, Volume
-from bids_mrfparc.spaces.tissue import tissue_classes
 from bids_mrfparc.spaces.warped import read_run_mask
 
 from .reading import Masks
@@ -61,7 +60,7 @@ def read_run(
     keep: np.ndarray,
     brain_mask: Path | None,
     own_lesion: np.ndarray,
-    tissue_maps: tuple[Path, ...],
+    tissue: np.ndarray,
     fwhm: float,
     grid: Grid,
     atlas: np.ndarray,
@@ -76,7 +75,7 @@ def read_run(
         raise refusal(
             cause, "Check the preprocessing, or remove the mask.", mask=brain_mask, run=image.path
         )
-    masks, wanted = Masks(brain, own_lesion, tissue_classes(own, tissue_maps)), (atlas > 0) | lesion
+    masks, wanted = Masks(brain, own_lesion, tissue), (atlas > 0) | lesion
     if whole_brain:
         wanted |= Volume(brain if brain_mask else masks.tissue > 0, own).on(grid)
     return sample_run(image, keep, masks, fwhm, grid, np.flatnonzero(wanted), lesion[wanted])

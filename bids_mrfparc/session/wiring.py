@@ -17,6 +17,7 @@ from bids_mrfparc.spaces.domain import Domain, domain_of, lesion_distance, lesio
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.spaces.placement import place_atlas
 from bids_mrfparc.spaces.templates import TemplateMapping
+from bids_mrfparc.spaces.tissue import tissue_classes
 from bids_mrfparc.spaces.transforms import WARP_GB
 
 from .anatomy import SessionAnatomy
@@ -217,6 +218,10 @@ class BoldSteps:
             use for use in [*self.session.runs, *self.wiring.whole_brain] if use.name == run.name
         ]
         needs_tissue = any(use.confounds.to_compute for use in uses)
+        maps = self.session.tissue_maps if needs_tissue else ()
+        tissue = self.graph.add(
+            f"tissue_{_tag(own, maps)}", tissue_classes, grid=own, probabilities=maps
+        )
         if run.warp:
             mem_gb += WARP_GB
         return self.graph.add(
@@ -226,7 +231,7 @@ class BoldSteps:
             **shared,
             brain_mask=run.brain_mask.path if run.brain_mask else None,
             own_lesion=self.wiring.lesion(self.session.anatomy, own),
-            tissue_maps=self.session.tissue_maps if needs_tissue else (),
+            tissue=tissue,
             grid=self.domain,
             atlas=self.widened(),
             whole_brain=self._in_whole_brain(run),
