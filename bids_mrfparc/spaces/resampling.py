@@ -6,6 +6,8 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
+from bids_mrfparc.methods.interpolation import cubic_at, linear_at, linear_on, spline_of
+
 from .grid import Grid, Volume, bounding_box
 from .transforms import PointMap
 
@@ -61,11 +63,15 @@ def chunks(indices: np.ndarray) -> Iterator[np.ndarray]:
 def sample(
     volume: Volume, points: np.ndarray, order: int = 1, outside: float | None = 0.0
 ) -> np.ndarray:
-    """Values at (n, 3) points in mm. Beyond the volume they are `outside`, or else the edge's."""
-    data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
-    values = ndimage.map_coordinates(
-        data, volume.grid.position(points).T, np.float32, order, mode="nearest"
-    )
+    """Values at (n, 3) points in mm, by interpolation of `order` 1 or 3.
+
+    Beyond the volume they are `outside`, or else the edge's.
+    """
+    to_voxels = np.linalg.inv(volume.grid.affine)
+    if order == 3:
+        values = cubic_at(spline_of(volume.data), to_voxels, points)
+    else:
+        values = linear_at(volume.data, to_voxels, points)
     if outside is None:
         return values
     return np.where(within(volume.grid, points), values, np.float32(outside))
@@ -98,22 +104,21 @@ def resample(
 ) -> Volume:
     """`to_volume` maps the grid's (n, 3) points in mm into the volume.
 
-    For larger voxels the volume is smoothed first, unless `order` is 0.
+    For larger voxels the volume is smoothed first. The rest is as in `sample`.
     """
     sigma = np.sqrt(np.maximum((grid.zooms.min() / volume.grid.zooms) ** 2 - 1, 0)) / 2.355
-    if order and sigma.max() > 0.3:
+    if sigma.max() > 0.3:
         volume = Volume(ndimage.gaussian_filter(volume.data.astype(np.float32), sigma), volume.grid)
-    if to_volume is None:
-        mapping = np.linalg.inv(volume.grid.affine) @ grid.affine
-        data = volume.data.astype(np.float32)
-        values = ndimage.affine_transform(data, mapping, 0, grid.shape, order=order, mode="nearest")
+    if to_volume is None and order == 1:
+        values = linear_on(volume.data, np.linalg.inv(volume.grid.affine) @ grid.affine, grid.shape)
         if outside is not None:
             values[~seen(volume.grid, grid)] = outside
         return Volume(values, grid)
     values = np.empty(np.prod(grid.shape), np.float32)
+    volume = Volume(np.ascontiguousarray(volume.data, np.float32), volume.grid)
     for nodes in chunks(np.arange(len(values))):
         points = grid.coordinates(nodes)
-        values[nodes] = sample(volume, to_volume(points), order, outside)
+        values[nodes] = sample(volume, to_volume(points) if to_volume else points, order, outside)
     return Volume(values.reshape(grid.shape), grid)
 
 

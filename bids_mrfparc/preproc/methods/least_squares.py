@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from bids_mrfparc.methods.interpolation import cubic_at, spline_of
+
 from .motion import to_matrices
 
 # From coarse to fine: the smoothing's sigma, and the distance between samples, in mm.
@@ -34,7 +36,7 @@ class Realigner:
         """The 4 × 4 matrix from the reference's points to the volume's. None if the fit fails."""
         matrix = np.eye(4)
         for level in self.levels:
-            spline = ndimage.spline_filter(_smooth(volume, level.sigma), 3, np.float32, "nearest")
+            spline = spline_of(_smooth(volume, level.sigma))
             for _ in range(_MOST_STEPS):
                 step = self._step(level, spline, matrix)
                 if step is None:
@@ -58,7 +60,7 @@ class Realigner:
     def _step(self, level: _Level, spline: np.ndarray, matrix: np.ndarray) -> np.ndarray | None:
         """The six parameters by which the reference must move to match the volume."""
         voxels = (level.points @ matrix[:3, :3].T + matrix[:3, 3]) / self.zooms
-        values = ndimage.map_coordinates(spline, voxels.T, mode="nearest", prefilter=False)
+        values = cubic_at(spline, np.eye(4), voxels)
         # Samples fade out at the edge of the view, or the fit would flicker as they cross it.
         weights = np.minimum(voxels, np.subtract(spline.shape, 1) - voxels).min(axis=1).clip(0, 1)
         reference = level.design[:, 6]
