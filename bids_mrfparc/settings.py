@@ -68,6 +68,7 @@ class Settings:
     analyses: tuple[str, ...] = ()  # Empty for each that the data allow.
     options: dict[str, Any] = field(default_factory=dict)  # each analysis's own, by its name
     preprocess: str = "auto"
+    distortion_correction: str = "auto"
     atlas: str = "Yeo17"
     atlas_labels: Path | None = None
     task_networks: dict[str, tuple[str, ...]] = field(default_factory=dict)

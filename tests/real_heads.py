@@ -3,6 +3,8 @@
 A change takes a T1w and its brain mask, and leaves the brain where it is in the world.
 """
 
+import json
+import re
 import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -43,6 +45,25 @@ def read_scan(path):
     image = open_image(path)
     total = sum(volume.astype(np.float32) for volume in stream_volumes(image))
     return Volume.of(total / image.n_volumes, image.affine)
+
+
+def convert_session(data_folder, bids):
+    """The Siemens session as dcm2niix writes it, under BIDS names. The field map is called gre."""
+    subject = bids / "sub-01"
+    for series, folder, name in [
+        ("T1w", "anat", "T1w"),
+        ("bold", "func", "task-rest_bold"),
+        ("magnitude", "fmap", "magnitude%e"),
+        ("phasediff", "fmap", "phasediff"),
+    ]:
+        (subject / folder).mkdir(parents=True, exist_ok=True)
+        command = ["dcm2niix", "-z", "y", "-f", f"sub-01_{name}", "-o", subject / folder]
+        subprocess.run([*command, data_folder / "dicom" / series], check=True, capture_output=True)
+    for path in list((subject / "fmap").iterdir()):  # It adds the echo and the part to a name.
+        path.rename(path.with_name(re.sub(r"(_e\d)?(_ph)?\.", ".", path.name)))
+    sidecar = subject / "fmap" / "sub-01_phasediff.json"
+    sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | {"B0FieldIdentifier": "gre"}))
+    return subject
 
 
 def long_neck(t1w, brain):

@@ -39,6 +39,7 @@ def make_settings(args: Namespace, analyses: Sequence[Analysis]) -> Settings:
         lag_correction=args.lag_correction,
         random_seed=args.random_seed,
         preprocess=args.preprocess,
+        distortion_correction=args.distortion_correction,
         atlas=args.atlas,
         atlas_labels=args.atlas_labels,
         task_networks=dict(args.task_networks),

@@ -98,6 +98,13 @@ def _add_work(add: AddFlag, names: list[str]) -> None:
         help="auto (default) preprocesses the raw runs that have no derivatives",
     )
     add(
+        "--distortion-correction",
+        choices=["auto", "anatomy", "never"],
+        default="auto",
+        help="for raw runs: auto (default) uses their field maps; anatomy also warps a run that "
+        "has none onto the T1w, along its phase-encoding axis",
+    )
+    add(
         "--random-seed",
         **number(Settings.random_seed, 0, 2**32, "N", "fixes samplers and registrations"),
     )

@@ -136,6 +136,8 @@ def _describe(plan: RawPlan) -> str:
         for product, file in files:
             state = f"to {visit.space}" if product in missing else "done"
             lines.append(f"  {product.kind + ':':<8}{file} ({state})")
+            jobs = [job for job in visit.runs if job.product == product]
+            lines += [f"          {line}" for job in jobs for line in job.describe()]
         if visit.drawn:
             lines.append(f"  mask:   {visit.drawn.mask}")
     lines += map(describe_note, _notes(plan))

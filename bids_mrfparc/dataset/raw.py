@@ -15,13 +15,13 @@ from bids_mrfparc.formats.names import (
     acquisition_key,
     companion,
     join_entities,
-    same_label,
 )
 from bids_mrfparc.formats.sidecars import Metadata
 from bids_mrfparc.formats.tables import read_table
 from bids_mrfparc.notes import collect_notes
 from bids_mrfparc.settings import Selection
 
+from .echoes import Echo, main_echo, open_echoes
 from .index import Index
 from .runs import check_length
 from .timing import UnusableRun, repetition_time
@@ -30,7 +30,6 @@ log = logging.getLogger(__name__)
 
 _MIN_VOLUMES = 4
 _MIN_SLICES = 8
-_BEST_ECHO_S = 0.03
 _DERIVED = ("space", "desc", "res", "den", "cohort", "hemi", "extension")
 _VOLUME_TYPES = ("label", "control", "m0scan", "deltam", "cbf", "norf", "n/a")
 # What stays true of a series after it is resampled.
@@ -66,6 +65,7 @@ class RawRun:
     slice_times: tuple[float, ...] = ()
     slice_axis: int = 2  # of the file
     volume_types: tuple[str, ...] = ()  # for ASL
+    echoes: tuple[Echo, ...] = ()  # to combine; `file` is one of them
 
     @property
     def name(self) -> str:
@@ -97,7 +97,7 @@ def find_raw_runs(index: Index, selection: Selection, suffix: str) -> list[File]
             in_tasks = suffix == "asl"
         if is_raw(file) and in_session and in_tasks:
             echoes.setdefault(join_entities(file.acquisition), []).append(file)
-    runs = [_one_echo(files, index) for files in echoes.values()]
+    runs = [main_echo(files, index) for files in echoes.values()]
     return _without_unusable(runs, index) if suffix == "bold" else runs
 
 
@@ -117,7 +117,7 @@ def same_run(a: File, b: File) -> bool:
     return a.suffix == b.suffix and acquisition_key(a) == acquisition_key(b)
 
 
-def open_raw_run(file: File, index: Index) -> RawRun:
+def open_raw_run(file: File, index: Index, selection: Selection) -> RawRun:
     """Check everything that can be seen without reading the voxels."""
     image = open_image(file.path)
     if image.n_volumes < _MIN_VOLUMES or min(image.shape) < _MIN_SLICES:
@@ -127,10 +127,7 @@ def open_raw_run(file: File, index: Index) -> RawRun:
             "Check that it is the whole 4D series. If it is, take it out of the dataset.",
             file=file,
         )
-    if file.get("echo"):
-        log.warning(
-            "Echoes are not combined, so only %s was used. fMRIPrep combines them.", file.path.name
-        )
+    echoes = open_echoes(file, _selected_echoes(file, index, selection), index)
     sidecars = Metadata(file, index.files)
     metadata = {key: value for key in _KEPT if (value := _plain(sidecars.get(key))) is not None}
     if task := file.get("task"):
@@ -144,7 +141,15 @@ def open_raw_run(file: File, index: Index) -> RawRun:
     except UnusableRun as reason:
         raise refusal("a raw run cannot be used:", str(reason), file=file) from None
     metadata["RepetitionTime"] = tr
-    return RawRun(file, image, metadata, *_slice_timing(file, image, sidecars, tr))
+    if echoes:
+        del metadata["EchoTime"]
+    return RawRun(file, image, metadata, *_slice_timing(file, image, sidecars, tr), echoes=echoes)
+
+
+def _selected_echoes(file: File, index: Index, selection: Selection) -> list[File]:
+    filters = {"echo": selection.filters["echo"]} if "echo" in selection.filters else {}
+    files = index.query(suffix=file.suffix, **filters) if file.get("echo") else []
+    return [other for other in files if is_raw(other) and same_run(other, file)]
 
 
 def _without_unusable(runs: list[File], index: Index) -> list[File]:
@@ -179,16 +184,6 @@ def _plain(value: Any) -> Any:
         except ValueError:
             return None if value.strip() in ("", "n/a") else value.strip()
     return value if isinstance(value, int | float) and math.isfinite(value) else None
-
-
-def _one_echo(files: list[File], index: Index) -> File:
-    """The echo nearest to _BEST_ECHO_S, or else the second."""
-
-    def rank(file: File) -> tuple[float, bool]:
-        seconds = Metadata(file, index.files).number("EchoTime", 0, 1) or math.inf
-        return abs(seconds - _BEST_ECHO_S), not same_label(file.get("echo"), "2")
-
-    return min(files, key=rank) if files[0].get("echo") else files[0]
 
 
 def _slice_timing(

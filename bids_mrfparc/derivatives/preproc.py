@@ -33,8 +33,8 @@ NAME = "bids-mrfparc-preproc"
 _IGNORED = ("log", "*_xfm.*", "*_timeseries.*", "*_boldref.*", "*_aslref.*", "**/perf/*_mask.*")
 _README = """\
 These scans were preprocessed by bids-mrfparc, and are named as fMRIPrep names them.
-There was no field-map correction. The participants' reports, two folders up, show each
-registration. A result's sidecar says, under Sources, which of these files it was made from.
+The participants' reports, two folders up, show each registration. A result's sidecar says,
+under Sources, which of these files it was made from.
 """
 
 

@@ -15,6 +15,8 @@ from scipy import ndimage
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.resampling import box_grid, resample
 
+from .head import largest_part
+
 VERSION = "1.0.2"
 FIELD_MM = 256
 _VOXEL_MM = 2
@@ -35,14 +37,7 @@ def outline_brain(head: Volume, centre: np.ndarray) -> Volume:
     image = np.clip(cube.data, low, high)
     image = _MEAN + _SD * (image - image.mean()) / image.std()
     (classes,) = _network().run(None, {"image": image[None, None].astype(np.float32)})
-    return Volume(ndimage.binary_fill_holes(_largest_part(classes[0, 1] > 0.5)), cube.grid)
-
-
-def _largest_part(mask: np.ndarray) -> np.ndarray:
-    parts, count = ndimage.label(mask)
-    if count < 2:
-        return mask
-    return parts == np.bincount(parts[mask]).argmax()
+    return Volume(ndimage.binary_fill_holes(largest_part(classes[0, 1] > 0.5)), cube.grid)
 
 
 @cache

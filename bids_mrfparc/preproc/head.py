@@ -10,6 +10,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
+from bids_mrfparc.scratch import scratch_folder
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.resampling import box_grid, crop, resample
 
@@ -112,6 +113,13 @@ def foreground(data: np.ndarray) -> np.ndarray:
     return bright & (sizes >= 0.05 * sizes[1:].max(initial=0))[parts]
 
 
+def largest_part(mask: np.ndarray) -> np.ndarray:
+    parts, count = ndimage.label(mask)
+    if count < 2:
+        return mask
+    return parts == np.bincount(parts[mask]).argmax()
+
+
 def _n4(image: Volume, mask: np.ndarray) -> np.ndarray:
     import ants
 
@@ -129,7 +137,8 @@ def _n4(image: Volume, mask: np.ndarray) -> np.ndarray:
 def _own_temporary_folder() -> Iterator[None]:
     """ANTsPy leaves a patient's images in the temporary folder, and takes no other."""
     saved = tempfile.gettempdir()
-    with tempfile.TemporaryDirectory(prefix="mrfparc-") as tempfile.tempdir:
+    with scratch_folder() as folder:
+        tempfile.tempdir = str(folder)
         try:
             yield
         finally:

@@ -1,18 +1,20 @@
-"""The steps that read a raw run, and find its steady state and head motion."""
+"""The steps that read a raw run, and find its steady state, head motion and T2*."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
 from bids_mrfparc.dataset.raw import RawRun
 from bids_mrfparc.errors import refusal
-from bids_mrfparc.formats.images import stream_volumes
+from bids_mrfparc.formats.images import Image, stream_volumes
 from bids_mrfparc.methods.denoise import count_unsteady
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.registration import RegistrationError, centre_of_mass
+from bids_mrfparc.spaces.resampling import moved, resample
 
+from .methods.echoes import combine_echoes, decay_rate
 from .methods.motion import remove_zigzag, to_matrices, to_parameters
 from .methods.slice_timing import align_slices
 from .realign import Tracker, realigned
@@ -34,25 +36,30 @@ class Motion:
     matrices: np.ndarray  # (volumes, 4, 4), from the reference's points to each volume's
     parameters: np.ndarray  # (volumes, 6)
     mean: Volume
+    decay_rate: Volume | None = None  # 1 / T2*, of a run with echoes
 
 
-def read_volumes(run: RawRun) -> Iterator[np.ndarray]:
+def read_volumes(image: Image) -> Iterator[np.ndarray]:
     """In RAS order, with 0 for what is not finite."""
-    grid = Grid.of(run.image.shape, run.image.affine)
-    for volume in stream_volumes(run.image):
+    grid = Grid.of(image.shape, image.affine)
+    for volume in stream_volumes(image):
         yield np.nan_to_num(grid.orient(volume).astype(np.float32), posinf=0, neginf=0)
 
 
-def timed_volumes(run: RawRun, n_dummy: int) -> Iterator[np.ndarray]:
-    """The volumes after slice-timing correction. The bright first ones would ring, and skip it."""
+def timed_volumes(run: RawRun, motion: Motion) -> Iterator[np.ndarray]:
+    """The volumes with their echoes combined, after slice-timing correction.
+
+    The bright first ones would ring, and skip the latter.
+    """
+    volumes = _combined(run, motion) if run.echoes else read_volumes(run.image)
     if not run.slice_times:
-        yield from read_volumes(run)
+        yield from volumes
         return
     grid = Grid.of(run.image.shape, run.image.affine)
-    series = np.fromiter(read_volumes(run), np.dtype((np.float32, grid.shape)), run.image.n_volumes)
+    series = np.fromiter(volumes, np.dtype((np.float32, grid.shape)), run.image.n_volumes)
     axis, direction = grid.orientation[run.slice_axis].astype(int)
     align_slices(
-        series[n_dummy:],
+        series[motion.n_dummy :],
         np.array(run.slice_times)[::direction],
         axis,
         run.metadata["RepetitionTime"],
@@ -60,12 +67,22 @@ def timed_volumes(run: RawRun, n_dummy: int) -> Iterator[np.ndarray]:
     yield from series
 
 
+def _combined(run: RawRun, motion: Motion) -> Iterator[np.ndarray]:
+    """The weights follow the head, so that the echoes need not be interpolated."""
+    rate, times = motion.decay_rate, np.array([echo.seconds for echo in run.echoes])
+    assert rate is not None
+    series = [read_volumes(echo.image) for echo in run.echoes]
+    for matrix, *echoes in zip(motion.matrices, *series, strict=True):
+        here = resample(moved(rate, matrix), rate.grid, outside=None)
+        yield combine_echoes(np.array(echoes), times, here.data)
+
+
 def survey_run(run: RawRun) -> Survey:
     """Choose a steady volume in which the head lay still. Label and control each get their own."""
     kinds = np.array(run.volume_types or ["bold"] * run.image.n_volumes)
     means, changes = np.zeros(len(kinds)), np.full(len(kinds), np.inf)
     previous: dict[str, np.ndarray] = {}
-    for t, volume in enumerate(read_volumes(run)):
+    for t, volume in enumerate(read_volumes(run.image)):
         if kinds[t] in _SCANS and np.ptp(volume) == 0:
             raise refusal(
                 f"volume {t + 1} of a run is blank.",
@@ -85,7 +102,7 @@ def survey_run(run: RawRun) -> Survey:
         labels = np.flatnonzero(kinds == "label")
         chosen[int(labels[np.abs(labels - min(chosen)).argmin()])] = "label"
     grid = Grid.of(run.image.shape, run.image.affine)
-    volumes = enumerate(islice(read_volumes(run), max(chosen) + 1))
+    volumes = enumerate(islice(read_volumes(run.image), max(chosen) + 1))
     return Survey(
         n_dummy, kinds, {chosen[t]: Volume(volume, grid) for t, volume in volumes if t in chosen}
     )
@@ -96,7 +113,7 @@ def track_motion(run: RawRun, survey: Survey, first: int, last: int, seed: int) 
     trackers = {kind: Tracker(volume) for kind, volume in survey.references.items()}
     main = trackers.get("control") or trackers["bold"]
     matrices = np.tile(np.eye(4), (last - first, 1, 1))
-    for t, volume in enumerate(islice(read_volumes(run), first, last), first):
+    for t, volume in enumerate(islice(read_volumes(run.image), first, last), first):
         kind = survey.kinds[t]
         if kind not in _SCANS:
             continue
@@ -124,11 +141,16 @@ def gather_motion(run: RawRun, survey: Survey, parts: list[np.ndarray]) -> Motio
 
     used = np.isin(kinds, list(survey.references))
     used[: survey.n_dummy] = False
-    volumes = (volume for volume, use in zip(read_volumes(run), used, strict=True) if use)
-    total = sum(realigned(volumes, grid, matrices[used], grid.coordinates(), order=1))
-    return Motion(
-        survey.n_dummy,
-        matrices,
-        parameters,
-        Volume(np.reshape(total / used.sum(), grid.shape), grid),
-    )
+
+    def mean(image: Image) -> np.ndarray:
+        volumes = compress(read_volumes(image), used)
+        total = sum(realigned(volumes, grid, matrices[used], grid.coordinates(), order=1))
+        return np.reshape(total / used.sum(), grid.shape)
+
+    if not run.echoes:
+        return Motion(survey.n_dummy, matrices, parameters, Volume(mean(run.image), grid))
+    means = np.array([mean(echo.image) for echo in run.echoes])
+    echo_times = np.array([echo.seconds for echo in run.echoes])
+    rate = decay_rate(means, echo_times)
+    combined = Volume(combine_echoes(means, echo_times, rate), grid)
+    return Motion(survey.n_dummy, matrices, parameters, combined, Volume(rate, grid))

@@ -1,12 +1,11 @@
 """Registers a brain to the template: a search over nods, then affine, then SyN (Avants 2008)."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from bids_mrfparc.methods.alignment import correlation, edge_agreement
+from bids_mrfparc.scratch import scratch_folder
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.registration import (
     Pair,
@@ -151,7 +150,7 @@ def _usable(head: StrippedHead) -> np.ndarray:
 
 
 def _point_map(content: bytes) -> PointMap:
-    with TemporaryDirectory(prefix="mrfparc-") as folder:
-        path = Path(folder, "warp.h5")
+    with scratch_folder() as folder:
+        path = folder / "warp.h5"
         path.write_bytes(content)
         return pull_back([path])

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
+from bids_mrfparc.dataset.fieldmaps import FieldMap
 from bids_mrfparc.dataset.lesions import Drawn
 from bids_mrfparc.dataset.raw import RawRun
 from bids_mrfparc.derivatives.preproc import Product
@@ -48,9 +51,60 @@ class LesionJob:
 
 
 @dataclass(frozen=True)
+class ByFieldMap:
+    """Distortion is corrected with a measured field, which moves the run's signal so far per Hz."""
+
+    field_map: FieldMap
+    shift_per_hz: np.ndarray  # (3,) RAS mm
+
+    @property
+    def method(self) -> str:
+        return self.field_map.method
+
+    @property
+    def files(self) -> list[File]:
+        return [scan.file for scan in self.field_map.scans]
+
+    @property
+    def parameters(self) -> object:
+        return self.field_map.parameters, self.shift_per_hz.round(6).tolist()
+
+
+@dataclass(frozen=True)
+class ByAnatomy:
+    """Distortion is corrected by a warp onto the T1w, along one axis of the run's grid."""
+
+    axis: int
+    method = "registration to the T1w"
+
+    @property
+    def files(self) -> list[File]:
+        return []
+
+    @property
+    def parameters(self) -> object:
+        return self.axis
+
+
+@dataclass(frozen=True)
 class RunJob:
     product: Product
     run: RawRun
+    correction: ByFieldMap | ByAnatomy | None = None
+
+    @property
+    def sources(self) -> list[File]:
+        """The raw scans that it reads."""
+        series = [echo.file for echo in self.run.echoes] or [self.run.file]
+        others = self.correction.files if self.correction else []
+        return series + [file for file in others if file not in series]
+
+    def describe(self) -> list[str]:
+        """What a dry run says of it."""
+        lines = [f"echoes: {len(self.run.echoes)}, combined by T2*"] if self.run.echoes else []
+        if self.correction is None:
+            return [*lines, "distortion: not corrected"]
+        return [*lines, f"distortion: {self.correction.method}", *map(str, self.correction.files)]
 
 
 @dataclass

@@ -113,7 +113,7 @@ def _wanted_runs(index: Index, settings: Settings, analyses: Sequence[Analysis])
 
 
 def _require_extra(plan: RawPlan, has_others: bool) -> None:
-    if find_spec("ants") and find_spec("onnxruntime"):
+    if all(find_spec(name) for name in ("ants", "onnxruntime", "skimage")):
         return
     missing = plan.to_make
     runs = [job.run for visit in plan.visits for job in visit.runs if job.product in missing]

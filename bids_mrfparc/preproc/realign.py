@@ -55,7 +55,13 @@ def realigned(
     motion: np.ndarray,
     points: np.ndarray,
     order: int = 3,
+    offsets: np.ndarray | float = 0.0,
 ) -> Iterator[np.ndarray]:
-    """Each volume's values at (n, 3) points of the reference, by one interpolation."""
+    """Each volume's values at (n, 3) points of the reference, by one interpolation.
+
+    `offsets` are the distortion's. They keep to the scanner's axis when the head turns.
+    """
     for volume, matrix in zip(volumes, motion, strict=True):
-        yield sample(Volume(volume, grid), linear_map(matrix)(points), order, outside=None)
+        yield sample(
+            Volume(volume, grid), linear_map(matrix)(points) + offsets, order, outside=None
+        )

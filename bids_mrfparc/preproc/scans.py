@@ -23,13 +23,17 @@ def read_scan(file: File) -> Volume:
     return Volume.read(open_volume(file.path))
 
 
-def find_head(scan: Volume, file: File) -> Volume:
+def require_head(scan: Volume, file: File) -> None:
     if foreground(scan.data).sum() * scan.grid.voxel_ml < 100:
         raise refusal(
             "a scan is empty, or shows no head.",
             "Check its voxels and their size in a viewer.",
             scan=file,
         )
+
+
+def find_head(scan: Volume, file: File) -> Volume:
+    require_head(scan, file)
     return coarse_head(scan)
 
 

@@ -1,7 +1,6 @@
-"""The steps that register a realigned run, and write it in the template's space."""
+"""The step that resamples a run once, and writes it in the template's space."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,77 +14,23 @@ from bids_mrfparc.derivatives.preproc import Product, native_image, producing
 from bids_mrfparc.methods.denoise import framewise_displacement
 from bids_mrfparc.notes import Note
 from bids_mrfparc.settings import LesionOptions
-from bids_mrfparc.spaces.coregister import coregister
-from bids_mrfparc.spaces.grid import Grid, Volume
-from bids_mrfparc.spaces.resampling import linear_map, resample_mask, sample, widen, within
+from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.spaces.resampling import sample, widen, within
 from bids_mrfparc.spaces.tissue import CSF, WHITE, tissue_classes
-from bids_mrfparc.spaces.transforms import pull_back
 
-from .anatomy import lesion_on, normalise_scan
-from .checks import Check, judge_rigid, make_check, on_picture_grid, registering
-from .head import flatten
+from .anatomy import lesion_on
+from .distortion import Distortion
 from .methods.slice_timing import reference_time
 from .motion import Motion, timed_volumes
 from .normalise import Warp
-from .plan import Placed, Reference, RunJob
+from .plan import ByFieldMap, Placed, Reference, RunJob
 from .realign import realigned
 from .records import anatomy_name, warnings_entry, write_checks, write_warp
-from .scans import find_head, read_reference, stripping
-from .strip import extract_brain
-from .template import Template, standard_grid
+from .register import RunRegistration
 
 # Below this share of the brain's median, a voxel has lost its signal.
 _DROPOUT = 0.2
 _BEYOND_BRAIN_MM = 12
-
-
-@dataclass(frozen=True)
-class RunRegistration:
-    """How the template's grid lies in a run's reference volume."""
-
-    grid: Grid
-    points: np.ndarray  # (voxels of the grid, 3)
-    brain: np.ndarray
-    transform: np.ndarray | Warp  # from the T1w's points, or with no T1w, the whole warp
-    check: Check
-
-
-def register_through_t1w(
-    run: RawRun, motion: Motion, reference: Reference, seed: int, after: object
-) -> RunRegistration:
-    t1w, brain = read_reference(reference)
-    mean = flatten(find_head(motion.mean, run.file))
-    with registering(run.file, "the T1w"):
-        rigid = coregister(t1w, brain, mean, motion.mean.grid, seed)
-    fit = judge_rigid(rigid, run.file)
-    to_t1w, to_run = pull_back([reference.warp.path]), linear_map(rigid.matrix)
-    grid = _output_grid(run)
-    check = make_check(
-        f"The mean of {run.file.path.name}, with the T1w's outlines",
-        fit,
-        on_picture_grid(mean, lambda points: to_run(to_t1w(points))),
-        on_picture_grid(Volume(t1w.data * brain, t1w.grid), to_t1w),
-    )
-    mask = resample_mask(Volume(brain, t1w.grid), grid, to_t1w)
-    return RunRegistration(grid, to_run(to_t1w(grid.coordinates())), mask, rigid.matrix, check)
-
-
-def register_without_t1w(
-    run: RawRun,
-    motion: Motion,
-    template: Template,
-    placed: Placed | None,
-    options: LesionOptions,
-    seed: int,
-) -> RunRegistration:
-    with stripping(run.file):
-        head = extract_brain(motion.mean, None, is_t1w=False)
-    found = normalise_scan(head, run.file, placed, template, options, seed)
-    brain, grid = template.brain(), _output_grid(run)
-    mask = widen(resample_mask(Volume(brain.data > 0, brain.grid), grid), grid, 3)
-    return RunRegistration(
-        grid, found.warp.to_scan()(grid.coordinates()), mask, found.warp, found.check
-    )
 
 
 def write_run(
@@ -102,9 +47,13 @@ def write_run(
 ) -> None:
     run, grid, path, kind = job.run, registration.grid, job.product.path, job.product.kind
     lesion = lesion_on(placed, grid, options)
-    in_view = within(motion.mean.grid, registration.points).reshape(grid.shape)
-    mean = sample(motion.mean, registration.points).reshape(grid.shape)
-    has_signal = mean > _DROPOUT * np.median(mean[registration.brain & in_view])
+    points, distortion = registration.points, registration.distortion
+    offsets = distortion.offsets(points) if distortion else np.zeros_like(points)
+    stretch = distortion.stretch(points) if distortion else np.ones(len(points), np.float32)
+    in_view = within(motion.mean.grid, points + offsets).reshape(grid.shape)
+    scanned = sample(motion.mean, points + offsets).reshape(grid.shape)
+    has_signal = scanned > _DROPOUT * np.median(scanned[registration.brain & in_view])
+    mean = scanned * stretch.reshape(grid.shape)
     mask = in_view & (lesion | (registration.brain & has_signal))
     nodes = np.flatnonzero(widen(registration.brain | lesion, grid, _BEYOND_BRAIN_MM) & in_view)
     healthy, tissue = (mask & ~lesion).flat[nodes], tissue_classes(grid).flat[nodes]
@@ -117,44 +66,40 @@ def write_run(
 
     def volumes() -> Iterator[np.ndarray]:
         for values in realigned(
-            timed_volumes(run, motion.n_dummy),
+            timed_volumes(run, motion),
             motion.mean.grid,
             motion.matrices,
-            registration.points[nodes],
+            points[nodes],
+            offsets=offsets[nodes],
         ):
+            values *= stretch[nodes]
             for name, signal in signals.items():
                 signal.append(float(values[regions[name]].mean()))
             yield grid.scatter(nodes, values)
 
-    timing: dict[str, Any] = {"SliceTimingCorrected": bool(run.slice_times)}
-    if run.slice_times:
-        timing["StartTime"] = reference_time(np.array(run.slice_times))
+    corrections = _corrections(job, registration)
     like = grid.image(mean)
     like.header["pixdim"][4] = _seconds_per_volume(run)
     record = {
         "Space": space,
         "Anatomy": anatomy_name(reference),
         "HasT1w": bool(reference),
-        **timing,
+        **corrections,
         **warnings_entry(planning + notes),
     }
     with producing(
-        job.product, provenance | {"RegistrationFit": registration.check.fit}, record
+        job.product, provenance | {"RegistrationFit": registration.fit}, record
     ) as bundle:
         series = path(f"space-{space}_desc-preproc_{kind}.nii.gz")
         write_volumes(bundle.root / series, like, run.image.n_volumes, volumes())
-        bundle.sidecar(
-            series, **run.metadata, **timing, SkullStripped=False, FieldMapCorrected=False
-        )
+        bundle.sidecar(series, **run.metadata, **corrections, SkullStripped=False)
         bundle.image(path(f"space-{space}_{kind}ref.nii.gz"), grid.image(mean))
         bundle.image(
             path(f"space-{space}_desc-brain_mask.nii.gz"),
             grid.image(mask.astype(np.uint8)),
             Type="Brain",
         )
-        bundle.image(
-            path(f"desc-coreg_{kind}ref.nii.gz"), native_image(motion.mean.grid, motion.mean.data)
-        )
+        _write_references(bundle, job.product, motion.mean, distortion)
         bundle.table(
             path("desc-confounds_timeseries.tsv"),
             _motion_columns(motion) | signals,
@@ -175,12 +120,44 @@ def write_run(
                 f"from-{kind}ref_to-T1w_mode-image_desc-coreg",
                 registration.transform[None],
             )
-        record |= write_checks(bundle, job.product, [registration.check])
+        record |= write_checks(bundle, job.product, registration.checks)
 
 
-def _output_grid(run: RawRun) -> Grid:
-    is_fine = Grid.of(run.image.shape, run.image.affine).voxel_ml < 2.5**3 / 1000
-    return standard_grid(2 if is_fine else 3)
+def _corrections(job: RunJob, registration: RunRegistration) -> dict[str, Any]:
+    """What the sidecar and the record say of slice times, echoes and distortion."""
+    run, trial = job.run, registration.trial
+    entries: dict[str, Any] = {"SliceTimingCorrected": bool(run.slice_times)}
+    if run.slice_times:
+        entries["StartTime"] = reference_time(np.array(run.slice_times))
+    if run.echoes:
+        entries["CombinedEchoTimes"] = [echo.seconds for echo in run.echoes]
+    if job.correction and trial:
+        shifts = sample(trial.distortion.shift, registration.points[registration.brain.ravel()])
+        entries["DistortionCorrection"] = {
+            "Method": job.correction.method,
+            "Applied": trial.is_applied,
+            "EdgeAgreementBefore": round(trial.before, 3),
+            "EdgeAgreementAfter": round(trial.after, 3),
+            "Shift99thPercentile": round(float(np.percentile(np.abs(shifts), 99)), 1),
+        }
+    has_field_map = isinstance(job.correction, ByFieldMap)
+    return entries | {"FieldMapCorrected": has_field_map and registration.distortion is not None}
+
+
+def _write_references(
+    bundle: Bundle, product: Product, mean: Volume, distortion: Distortion | None
+) -> None:
+    """The realigned mean on the run's own voxels: as registered, and as scanned if that differs."""
+    name, grid = f"{product.kind}ref", mean.grid
+    if distortion:
+        bundle.image(product.path(f"desc-hmc_{name}.nii.gz"), native_image(grid, mean.data))
+        bundle.image(
+            product.path(f"from-hmc_to-{name}_mode-image_desc-sdc_xfm.nii.gz"),
+            distortion.itk_image(),
+            Description="The distortion, as an ITK displacement field.",
+        )
+        mean = distortion.undo(mean)
+    bundle.image(product.path(f"desc-coreg_{name}.nii.gz"), native_image(grid, mean.data))
 
 
 def _seconds_per_volume(run: RawRun) -> float:

@@ -5,18 +5,22 @@ from contextlib import suppress
 from pathlib import Path
 
 from bids_mrfparc.dataset.anatomy import choose_t1w, find_anatomy
+from bids_mrfparc.dataset.encoding import encoding_axis, shift_per_hz
+from bids_mrfparc.dataset.fieldmaps import find_field_map
 from bids_mrfparc.dataset.index import Index
 from bids_mrfparc.dataset.lesions import REGISTRATION, checksum, find_drawn, find_route
-from bids_mrfparc.dataset.raw import open_raw_run
+from bids_mrfparc.dataset.raw import RawRun, open_raw_run
 from bids_mrfparc.dataset.runs import SPACE_ORDER
 from bids_mrfparc.derivatives.preproc import Product
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import open_volume
 from bids_mrfparc.formats.names import File
+from bids_mrfparc.formats.sidecars import Metadata
 from bids_mrfparc.notes import collect_notes
 from bids_mrfparc.settings import Settings
+from bids_mrfparc.spaces.grid import Grid
 
-from .plan import AnatomyJob, LesionJob, Placed, Reference, RunJob, Visit
+from .plan import AnatomyJob, ByAnatomy, ByFieldMap, LesionJob, Placed, Reference, RunJob, Visit
 from .recipe import RECIPE
 from .template import Template, find_template
 
@@ -83,10 +87,40 @@ def _plan(
     elif drawn:
         _plan_lesion(visit, Product.of(root, session, "lesion", inputs), drawn.mask, scan, t1w)
     for file in runs:
-        run = open_raw_run(file, index)
-        own = checksum(file.path), run.metadata, run.slice_times, run.slice_axis, run.volume_types
-        visit.runs.append(RunJob(Product.of(root, file.acquisition, file.suffix, inputs, own), run))
+        run = open_raw_run(file, index, settings.selection)
+        correction = _plan_correction(run, index, settings, visit.reference is not None)
+        own = _run_inputs(run, correction)
+        product = Product.of(root, file.acquisition, file.suffix, inputs, own)
+        visit.runs.append(RunJob(product, run, correction))
     return visit
+
+
+def _plan_correction(
+    run: RawRun, index: Index, settings: Settings, has_t1w: bool
+) -> ByFieldMap | ByAnatomy | None:
+    if settings.distortion_correction == "never":
+        return None
+    sidecars = Metadata(run.file, index.files)
+    if field_map := find_field_map(run, index):
+        return ByFieldMap(field_map, shift_per_hz(run.file, run.image, sidecars))
+    if settings.distortion_correction != "anatomy":
+        return None
+    if not has_t1w:
+        log.warning(
+            "--distortion-correction anatomy needs a T1w, so %s is not corrected.", run.name
+        )
+        return None
+    orientation = Grid.of(run.image.shape, run.image.affine).orientation
+    return ByAnatomy(int(orientation[encoding_axis(run.file, sidecars), 0]))
+
+
+def _run_inputs(run: RawRun, correction: ByFieldMap | ByAnatomy | None) -> list[object]:
+    """All that shapes a run's product, beside the session's anatomy."""
+    inputs = [checksum(run.file.path), run.metadata, run.slice_times, run.slice_axis]
+    inputs += [run.volume_types, [(checksum(echo.file.path), echo.seconds) for echo in run.echoes]]
+    if correction:
+        inputs += [correction.parameters, [checksum(file.path) for file in correction.files]]
+    return inputs
 
 
 def _plan_anatomy(visit: Visit, product: Product, t1w: File | None) -> None:

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from bids_mrfparc.derivatives.preproc import Product
+from bids_mrfparc.engine.fingerprint import digest
 from bids_mrfparc.engine.graph import Graph, Step
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.settings import Settings
 
 from .anatomy import normalise_scan, strip_t1w, write_anatomy
+from .field import measure_field
 from .lesion import align_lesion, write_registration
 from .motion import gather_motion, survey_run, track_motion
-from .plan import AnatomyJob, RawPlan, RunJob, Visit
-from .series import register_through_t1w, register_without_t1w, write_run
+from .plan import AnatomyJob, ByFieldMap, RawPlan, RunJob, Visit
+from .register import register_through_t1w, register_without_t1w
+from .series import write_run
 
 _VOLUMES_PER_STEP = 25
 _ANATOMY_GB = 1.4
@@ -100,10 +103,8 @@ class _VisitBuilder:
     def run(self, job: RunJob, ready: list[Step]) -> None:
         visit, run, reference = self.visit, job.run, self.visit.reference
 
-        def add(
-            step: str, function: Callable[..., Any], mem_gb: float = _MOTION_GB, **arguments: Any
-        ) -> Step:
-            return self._add(step, job.product, function, mem_gb, run=run, **arguments)
+        def add(step: str, function: Callable[..., Any], **arguments: Any) -> Step:
+            return self._add(step, job.product, function, _MOTION_GB, run=run, **arguments)
 
         survey, n = add("survey", survey_run), run.image.n_volumes
         parts = [
@@ -119,21 +120,20 @@ class _VisitBuilder:
         ]
         motion = add("mean", gather_motion, survey=survey, parts=parts)
         lesion: dict[str, Any] = {"placed": visit.placed, "options": self.options}
-        how: dict[str, Any] = {"mem_gb": _ANATOMY_GB, "motion": motion, "seed": self.seed}
+        how: dict[str, Any] = {"job": job, "motion": motion, "seed": self.seed, **lesion}
+        how["field"] = self._field(job)
         if reference:
-            registration = add(
-                "register", register_through_t1w, **how, reference=reference, after=ready
-            )
+            how |= {"reference": reference, "after": ready}
+            registration = self._add("register", job.product, register_through_t1w, **how)
         else:
-            registration = add(
-                "normalise", register_without_t1w, **how, template=visit.template, **lesion
-            )
+            how |= {"template": visit.template}
+            registration = self._add("normalise", job.product, register_without_t1w, **how)
         # Only slice timing holds the whole series.
         series_gb = 4e-9 * np.prod(run.image.shape) * n if run.slice_times else 0
         self._write(
             job,
             write_run,
-            [run.file, *([reference.t1w, reference.warp] if reference else [])],
+            [*job.sources, *([reference.t1w, reference.warp] if reference else [])],
             mem_gb=1 + series_gb,
             motion=motion,
             registration=registration,
@@ -141,6 +141,14 @@ class _VisitBuilder:
             space=visit.space,
             **lesion,
         )
+
+    def _field(self, job: RunJob) -> Step | None:
+        """One step serves all the runs that share a field map."""
+        if not isinstance(job.correction, ByFieldMap):
+            return None
+        field_map = job.correction.field_map
+        name = f"field_{digest(field_map)[:8]}"
+        return self.graph.add(name, measure_field, _ANATOMY_GB, field_map=field_map, seed=self.seed)
 
     def _add(
         self,

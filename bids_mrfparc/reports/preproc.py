@@ -16,9 +16,13 @@ from bids_mrfparc.spaces.grid import Volume
 from .page import Section, draw
 from .slices import Cut, extent, lesion_cuts, slice_row
 
-NO_FIELD_MAP = (
-    "There was no field-map correction, so the functional images can be several mm off near the "
-    "sinuses and ear canals. If there is time, preprocess with fMRIPrep."
+_UNCORRECTED = (
+    "Distortion was not corrected in {}, so the functional images can be several mm off near the "
+    "sinuses and ear canals. That needs a field map, or in part --distortion-correction anatomy."
+)
+_WITHOUT_FIELD_MAP = (
+    "With no field map, distortion was estimated from the T1w. That removes only its broad part, "
+    "so the functional images can still be several mm off near the sinuses and ear canals."
 )
 _CUTS = Cut(2, -12), Cut(2, 12), Cut(2, 50), Cut(1, -22), Cut(1, -60)
 
@@ -44,15 +48,31 @@ def preproc_sections(records: Iterable[Record]) -> list[Section]:
     warnings = [text for product in products for text in product["Warnings"]]
     facts = {"Lesion": "registered to the T1w"}
     if runs:
-        warnings.append(NO_FIELD_MAP)
+        methods = [method for run in runs if (method := _correction(run))]
+        if len(methods) < len(runs):
+            which = f"{len(runs) - len(methods)} of {len(runs)} runs" if methods else "any run"
+            warnings.append(_UNCORRECTED.format(which))
+        if any(_correction(run) and not run["FieldMapCorrected"] for run in runs):
+            warnings.append(_WITHOUT_FIELD_MAP)
         through_t1w = all(run["HasT1w"] for run in runs)
         corrected = sum(run["SliceTimingCorrected"] for run in runs)
         facts = {
             "Template": ", ".join(sorted({run["Space"] for run in runs})),
             "Registered through": "the T1w" if through_t1w else "the mean functional image",
             "Slice timing": f"corrected in {corrected} of {len(runs)} runs",
+            "Distortion": f"corrected in {len(methods)} of {len(runs)} runs",
         }
+        if methods:
+            facts["Distortion"] += f", by {' or '.join(dict.fromkeys(methods))}"
+        if combined := sum("CombinedEchoTimes" in run for run in runs):
+            facts["Echoes"] = f"combined in {combined} of {len(runs)} runs"
     return [Section("Preprocessing", "preproc.html", context, list(dict.fromkeys(warnings)), facts)]
+
+
+def _correction(run: dict[str, Any]) -> str | None:
+    """The method by which a run's distortion was corrected, if it was."""
+    correction = run.get("DistortionCorrection", {})
+    return correction["Method"] if correction.get("Applied") else None
 
 
 def _contours(path: Path, i: int) -> Figure:

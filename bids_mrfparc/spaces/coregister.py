@@ -50,12 +50,25 @@ def coregister(
 
     The regions are masks on their images' grids. An image with a bright scalp needs one.
     """
-    inside = crop(Volume(region, fixed.grid), region, _MARGIN_MM)
-    fixed, region = crop(fixed, region, _MARGIN_MM), inside.data
+    fixed, region = _cropped(fixed, region)
     brain = moving if moving_region is None else Volume(moving.data * moving_region, moving.grid)
     start = _search(fixed, region, brain, view, seed)
+    matrix = refine_rigid(fixed, region, moving, view, start, seed)
+    return measure_rigid(fixed, region, moving, view, matrix)
+
+
+def refine_rigid(
+    fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, start: np.ndarray, seed: int
+) -> np.ndarray:
+    """The 4 × 4 matrix of `coregister`, from a `start` that is within some mm of it."""
+    fixed, region = _cropped(fixed, region)
     pair = Pair(fixed, moving, widen(region, fixed.grid, 3), seen(view, moving.grid))
-    return measure_rigid(fixed, region, moving, view, register_linear(pair, [_FINE], start, seed))
+    return register_linear(pair, [_FINE], start, seed)
+
+
+def _cropped(fixed: Volume, region: np.ndarray) -> tuple[Volume, np.ndarray]:
+    inside = crop(Volume(region, fixed.grid), region, _MARGIN_MM)
+    return crop(fixed, region, _MARGIN_MM), inside.data
 
 
 def _search(fixed: Volume, region: np.ndarray, moving: Volume, view: Grid, seed: int) -> np.ndarray:

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import nibabel as nib
 import numpy as np
 from nitransforms.io.itk import ITKLinearTransform
 from scipy.spatial.transform import Rotation
+
+from bids_mrfparc.scratch import scratch_folder
 
 from .grid import Volume
 
@@ -43,18 +44,18 @@ def register_linear(
     pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int
 ) -> np.ndarray:
     """The matrix that maps RAS points of the fixed image to the moving one."""
-    with TemporaryDirectory(prefix="mrfparc-") as folder:
-        _run(Path(folder), pair, stages, start, seed, composite=False)
-        return ITKLinearTransform.from_filename(Path(folder, "out0GenericAffine.mat")).to_ras()
+    with scratch_folder() as folder:
+        _run(folder, pair, stages, start, seed, composite=False)
+        return ITKLinearTransform.from_filename(folder / "out0GenericAffine.mat").to_ras()
 
 
 def register_warp(
     pair: Pair, stages: Sequence[Stage], start: np.ndarray, seed: int
 ) -> tuple[bytes, bytes]:
     """The content of two ITK .h5 files, which put the moving image on the fixed one, and back."""
-    with TemporaryDirectory(prefix="mrfparc-") as folder:
-        _run(Path(folder), pair, stages, start, seed, composite=True)
-        forward, inverse = Path(folder, "outComposite.h5"), Path(folder, "outInverseComposite.h5")
+    with scratch_folder() as folder:
+        _run(folder, pair, stages, start, seed, composite=True)
+        forward, inverse = folder / "outComposite.h5", folder / "outInverseComposite.h5"
         return forward.read_bytes(), inverse.read_bytes()
 
 

@@ -13,11 +13,15 @@ import pytest
 from nibabel.affines import apply_affine
 
 from bids_mrfparc.cli.main import main
+from bids_mrfparc.methods.alignment import correlation
 from bids_mrfparc.spaces.grid import Volume
+from bids_mrfparc.spaces.resampling import resample
+from tests.distortion import READOUT_S, echo_planar, sinus_field, write_field_map
 from tests.raw_phantom import ball, centre, head, load, only, rigid, save, scan, shaken
 
 pytest.importorskip("ants")
 pytest.importorskip("onnxruntime")
+pytest.importorskip("skimage")
 pytestmark = pytest.mark.slow
 
 MARKER, LESION = np.array([-40, -20, 40]), np.array([40, -30, 44])
@@ -47,9 +51,13 @@ def patient(tmp_path_factory):
     save(anat / "sub-01_label-lesion_roi.nii.gz", drawn, image.grid.affine, "LAS")
 
     image = scan(Volume(epi.data + 1500 * ball(epi.grid, MARKER, 8), epi.grid), BOLD)
-    series = np.stack(
-        [image.data] * JERK + [shaken(image, rigid([2, 0, 0], [0, 0, 0]))] * (N_VOLUMES - JERK),
-        axis=-1,
+    series = np.stack([image.data, shaken(image, rigid([2, 0, 0], [0, 0, 0]))], axis=-1)
+    field = sinus_field(apply_affine(BOLD, [0, -20, 10]), 40)
+    series = echo_planar(series, image.grid.affine, field, "j")
+    series = np.repeat(series, [JERK, N_VOLUMES - JERK], axis=-1)
+    stem, link = bids / "sub-01/fmap/sub-01", "func/sub-01_task-rest_bold.nii.gz"
+    write_field_map(
+        stem, "phasediff", image.data, image.grid.affine, field, "j", rng, IntendedFor=link
     )
     series += rng.normal(0, 5, series.shape).astype(np.float32)
     series[..., 0] *= 1.3
@@ -61,6 +69,8 @@ def patient(tmp_path_factory):
         "LPI",
         RepetitionTime=2,
         SliceTiming=times,
+        PhaseEncodingDirection="j-",  # The file's axis runs backward.
+        TotalReadoutTime=READOUT_S,
     )
     (bids / "dataset_description.json").write_text('{"Name": "Phantom", "BIDSVersion": "1.11.0"}')
     with pytest.MonkeyPatch.context() as patch:
@@ -119,10 +129,35 @@ def test_the_sidecar_gives_the_fit_and_the_time_of_the_slices(patient):
     )
 
 
+def test_the_series_is_where_the_head_was_and_not_where_the_scanner_put_it(patient):
+    series = nib.load(only(patient[1], "*_desc-preproc_bold.nii.gz"))
+    found = Volume.of(series.dataobj[..., 3], series.affine)
+    true, front = resample(head("EPI"), found.grid).data, ball(found.grid, [0, 30, -5], 25)
+    assert correlation(found.data, true, front) > 0.9
+    sidecar = json.loads(only(patient[1], "*_desc-preproc_bold.json").read_text())
+    assert sidecar["FieldMapCorrected"] and "phasediff" in " ".join(sidecar["Sources"])
+
+
+def test_a_correction_with_the_wrong_sign_is_not_applied(patient, tmp_path):
+    bids, out = (shutil.copytree(folder, tmp_path / folder.name) for folder in patient)
+    shutil.rmtree(out / "sub-01")
+    sidecar = only(bids, "*_bold.json")
+    sidecar.write_text(sidecar.read_text().replace('"j-"', '"j"'))
+    assert main([str(bids), str(out), *OPTIONS, "--analyses", "networks"]) == 0
+    sidecar = json.loads(only(out, "*_desc-preproc_bold.json").read_text())
+    trial, page = sidecar["DistortionCorrection"], (out / "sub-01.html").read_text()
+    assert not sidecar["FieldMapCorrected"] and not list(out.rglob("*_desc-sdc_xfm.nii.gz"))
+    assert sidecar["RegistrationFit"]["EdgeAgreement"] == trial["EdgeAgreementBefore"]
+    assert "which was not applied" in page and "Check the sign of PhaseEncodingDirection" in page
+    assert "distortion was not corrected" in (out / "logs" / "CITATION.md").read_text()
+
+
 def test_the_report_shows_each_step_and_the_limits(patient):
     page = (patient[1] / "sub-01.html").read_text()
-    assert page.count('data-figure="alignment') == 4 and 'data-figure="nativelabels"' in page
-    assert "no field-map correction" in page and "could not be drawn" not in page
+    assert page.count('data-figure="alignment') == 5 and 'data-figure="nativelabels"' in page
+    assert (
+        "corrected in 1 of 1 runs, by phase difference" in page and "could not be drawn" not in page
+    )
     assert "left out of the cost function" in (patient[1] / "logs" / "CITATION.md").read_text()
 
 
@@ -141,7 +176,8 @@ def test_products_of_another_recipe_are_made_again(patient, monkeypatch, capsys)
 
 
 @pytest.mark.parametrize(
-    "changed", ["*_roi.nii.gz", "*_T1w.nii.gz", "*_FLAIR.nii.gz", "*_bold.nii.gz"]
+    "changed",
+    ["*_roi.nii.gz", "*_T1w.nii.gz", "*_FLAIR.nii.gz", "*_bold.nii.gz", "*_phasediff.nii.gz"],
 )
 def test_a_changed_input_is_never_served_from_the_old_result(patient, tmp_path, capsys, changed):
     bids, out = shutil.copytree(patient[0], tmp_path / "bids"), patient[1]

@@ -20,6 +20,7 @@ from tests.study import settings_for, write
 
 RUN, T1W = "func/sub-1_task-rest_bold.nii", "anat/sub-1_T1w.nii"
 ASL, CONTEXT, EVENTS = "perf/sub-1_asl.nii", "perf/sub-1_aslcontext.tsv", "perf/sub-1_events.tsv"
+EPI = "fmap/sub-1_dir-PA_epi.nii"
 SPACE = "MNI152NLin2009cAsym"
 DONE = f"+func/sub-1_task-rest_space-{SPACE}_desc-preproc_bold.nii"
 ANATOMY = ["+anat/sub-1_desc-preproc_T1w.nii", "+anat/sub-1_desc-brain_mask.nii"]
@@ -110,6 +111,27 @@ def test_only_what_is_needed_is_preprocessed(tmp_path, names, options, expected)
     found = plan(tmp_path, names, **options)
     assert found.fault is None
     assert [product.name.removeprefix("sub-1_") for product in found.to_make] == expected
+
+
+@pytest.mark.parametrize(
+    ("choice", "names", "expected"),
+    [
+        ("auto", [RUN, T1W, EPI], "opposite phase encoding"),
+        ("anatomy", [RUN, T1W, EPI], "opposite phase encoding"),
+        ("never", [RUN, T1W, EPI], "not corrected"),
+        ("auto", [RUN, T1W], "not corrected"),
+        ("anatomy", [RUN, T1W], "registration to the T1w"),
+        ("anatomy", [RUN], "not corrected"),
+    ],
+)
+def test_the_flag_and_the_scans_decide_the_correction(tmp_path, capsys, choice, names, expected):
+    bids = build(tmp_path, names, PhaseEncodingDirection="j", TotalReadoutTime=0.04)
+    if EPI in names:
+        sidecar = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04, "IntendedFor": RUN}
+        write((bids / "sub-1" / EPI).with_suffix(".json"), sidecar)
+    arguments = [str(bids), str(tmp_path / "out"), "participant", "--dry-run"]
+    assert main([*arguments, "--distortion-correction", choice]) == 0
+    assert f"distortion: {expected}" in capsys.readouterr().out
 
 
 def test_a_run_left_over_goes_to_the_space_of_the_others(tmp_path):

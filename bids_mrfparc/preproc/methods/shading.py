@@ -20,8 +20,7 @@ def estimate_shading(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """
     voxels = np.argwhere(mask)
     positions = (np.indices(mask.shape).reshape(3, -1).T - voxels.mean(axis=0)) / voxels.std()
-    powers = [p for p in product(range(_DEGREE + 1), repeat=3) if 0 < sum(p) <= _DEGREE]
-    terms = np.column_stack([(positions**power).prod(axis=1) for power in powers])
+    terms = polynomial_terms(positions)
 
     nodes = np.flatnonzero(mask)
     first, second = nodes[voxel_edges(mask, np.ones(3), 6)[0]].T
@@ -34,3 +33,10 @@ def estimate_shading(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     field = terms @ coefficients
     # Beyond the mask a polynomial runs off.
     return np.exp(np.clip(field, field[nodes].min(), field[nodes].max())).reshape(mask.shape)
+
+
+def polynomial_terms(positions: np.ndarray) -> np.ndarray:
+    """(n, 19): the terms of a cubic in (n, 3) positions, without the constant."""
+    powers = [p for p in product(range(_DEGREE + 1), repeat=3) if 0 < sum(p) <= _DEGREE]
+    x, y, z = (np.vander(axis, _DEGREE + 1, increasing=True) for axis in positions.T)
+    return np.column_stack([x[:, i] * y[:, j] * z[:, k] for i, j, k in powers])

@@ -4,7 +4,9 @@ import pytest
 from bids_mrfparc.dataset.index import Dataset, Index
 from bids_mrfparc.dataset.raw import open_raw_run
 from bids_mrfparc.preproc.methods.slice_timing import align_slices
-from bids_mrfparc.preproc.motion import timed_volumes
+from bids_mrfparc.preproc.motion import Motion, timed_volumes
+from bids_mrfparc.settings import Selection
+from bids_mrfparc.spaces.grid import Volume
 from tests.raw_phantom import save
 
 TR, TIMES = 2.0, np.array([0, 1, 0.2, 1.2, 0.4, 1.4, 0.6, 1.6, 0.8, 1.8])
@@ -54,5 +56,9 @@ def test_slice_times_follow_the_axes_of_the_file(tmp_path, axes, direction, back
     )
     index = Index([Dataset("input", tmp_path)], "1")
     (file,) = index.select("bold", (".nii",))
-    volumes = np.array(list(timed_volumes(open_raw_run(file, index), n_dummy=1)))
+    run = open_raw_run(file, index, Selection())
+    still = Motion(
+        1, np.tile(np.eye(4), (40, 1, 1)), np.zeros((40, 6)), Volume.of(series[..., 1], np.eye(4))
+    )
+    volumes = np.array(list(timed_volumes(run, still)))
     assert np.abs(volumes - wave(ONSETS + 0.9)[:, None, None, None])[2:-1].max() < 0.01

@@ -1,0 +1,219 @@
+"""The three kinds of field map that BIDS describes, checked without reading a voxel."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.formats.images import Image, open_image, open_volume
+from bids_mrfparc.formats.names import File
+from bids_mrfparc.spaces.grid import Grid
+
+from .encoding import WAY_OUT, shift_per_hz
+from .fieldmap_links import ECHO_PLANAR, Links
+from .index import Index
+from .raw import RawRun, same_run
+
+_HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
+_ECHO_S = 0.0001, 0.2
+# Of a long series, a few volumes are averaged. They follow those that may be unsteady.
+_AVERAGED, _AMONG_FIRST = 5, 15
+# Directions nearer than 60° shift an image too much alike to tell the field.
+_MOST_COSINE = 0.5
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A file, and which of its volumes to average."""
+
+    file: File
+    image: Image
+    volumes: tuple[int, ...] = (0,)
+
+
+@dataclass(frozen=True)
+class OppositePair:
+    """Two echo-planar scans. `shifts` is (2, 3), the RAS mm by which 1 Hz moves each."""
+
+    scans: tuple[Scan, ...]
+    shifts: np.ndarray
+    method = "opposite phase encoding"
+
+    @property
+    def parameters(self) -> object:
+        return self.shifts.round(6).tolist()
+
+
+@dataclass(frozen=True)
+class PhaseMaps:
+    """The phase that builds up in `seconds`: one map of it, or one of each echo."""
+
+    phases: tuple[Scan, ...]
+    magnitude: Scan
+    seconds: float
+    method = "phase difference"
+
+    @property
+    def scans(self) -> tuple[Scan, ...]:
+        return *self.phases, self.magnitude
+
+    @property
+    def parameters(self) -> object:
+        return self.seconds
+
+
+@dataclass(frozen=True)
+class DirectMap:
+    """The field itself, as the scanner or another program worked it out."""
+
+    field: Scan
+    magnitude: Scan
+    hz_per_unit: float
+    method = "direct field map"
+
+    @property
+    def scans(self) -> tuple[Scan, ...]:
+        return self.field, self.magnitude
+
+    @property
+    def parameters(self) -> object:
+        return self.hz_per_unit
+
+
+# Each has a `method` in words, its `scans`, and the `parameters` that their sidecars gave.
+FieldMap = OppositePair | PhaseMaps | DirectMap
+
+
+def find_field_map(run: RawRun, index: Index) -> FieldMap | None:
+    """The field map that is linked to a run. One that cannot be used is refused."""
+    links = Links(run.file, index)
+    files = links.linked()
+    if not files:
+        return None
+    by_suffix = {file.suffix: file for file in reversed(files)}
+    if file := by_suffix.get("phasediff"):
+        return _phase_difference(file, links)
+    if file := by_suffix.get("phase1") or by_suffix.get("phase2"):
+        return _two_phases(file, links)
+    if file := by_suffix.get("fieldmap"):
+        return _direct(file, links)
+    return _opposite_pair(files, run, links)
+
+
+def _phase_difference(file: File, links: Links) -> PhaseMaps:
+    sidecars = links.sidecars(file)
+    first, second = (sidecars.number(f"EchoTime{n}", *_ECHO_S) for n in (1, 2))
+    if first and second:
+        seconds: float | None = abs(second - first)
+    else:
+        seconds = sidecars.number("EchoTimeDifference", *_ECHO_S)
+    if not seconds:
+        raise refusal(
+            "a phase difference map needs two different echo times, and its sidecar lacks them.",
+            f"Give EchoTime1 and EchoTime2, in seconds, as the magnitudes have them. {WAY_OUT}",
+            field_map=file,
+        )
+    return PhaseMaps((_one_volume(file),), _magnitude(file, links), seconds)
+
+
+def _two_phases(file: File, links: Links) -> PhaseMaps:
+    first, second = (_one_volume(_partner(file, links, name)) for name in ("phase1", "phase2"))
+    files = [first.file, second.file]
+    early, late = (links.sidecars(phase).number("EchoTime", *_ECHO_S) for phase in files)
+    if early is None or late is None or early == late:
+        raise refusal(
+            "two phase maps need two different echo times, and their sidecars lack them.",
+            f"Give each its EchoTime, in seconds. {WAY_OUT}",
+            field_map=files,
+        )
+    grid, other = (Grid.of(scan.image.shape, scan.image.affine) for scan in (first, second))
+    if not grid.matches(other):
+        cause = "the two phase maps are on different grids."
+        raise refusal(cause, f"Take both from one acquisition. {WAY_OUT}", field_map=files)
+    return PhaseMaps((first, second), _magnitude(file, links), late - early)
+
+
+def _direct(file: File, links: Links) -> DirectMap:
+    units = links.sidecars(file).get("Units")
+    factor = _HZ_PER_UNIT.get(str(units).strip().lower())
+    if factor is None:
+        raise refusal(
+            f"a field map's Units are {'not given' if units is None else repr(units)}.",
+            f"Give them in its sidecar, as Hz, rad/s or T. {WAY_OUT}",
+            field_map=file,
+        )
+    return DirectMap(_one_volume(file), _magnitude(file, links), factor)
+
+
+def _one_volume(file: File) -> Scan:
+    return Scan(file, open_volume(file.path))
+
+
+def _magnitude(file: File, links: Links) -> Scan:
+    names = ["magnitude1", "magnitude2"]
+    names.insert(0 if file.suffix == "fieldmap" else 2, "magnitude")
+    magnitude = _partner(file, links, *names)
+    return Scan(magnitude, open_image(magnitude.path))
+
+
+def _partner(file: File, links: Links, *suffixes: str) -> File:
+    if partner := links.beside(file, *suffixes):
+        return partner
+    raise refusal(
+        f"a field map lacks its {suffixes[0]} image.",
+        f"Convert it from the scanner's files, and put it in the same folder. {WAY_OUT}",
+        field_map=file,
+        looked_for=f"{file.path.name.rpartition('_')[0]}_{suffixes[0]}.nii.gz",
+    )
+
+
+def _opposite_pair(files: list[File], run: RawRun, links: Links) -> OppositePair:
+    """Two scans of one kind have one contrast, so they go before a scan and the run itself."""
+    others = [file for file in files if file.suffix in ECHO_PLANAR and not same_run(file, run.file)]
+    own = _own_scan(run, others, links)
+    scans = [own, *(_averaged(file) for file in others)]
+    shifts = [shift_per_hz(scan.file, scan.image, links.sidecars(scan.file)) for scan in scans]
+    units = [shift / np.linalg.norm(shift) for shift in shifts]
+
+    def rank(pair: tuple[int, int]) -> tuple[object, ...]:
+        a, b = (scans[i].file for i in pair)
+        return (
+            a.get("ses") != b.get("ses"),
+            round(float(units[pair[0]] @ units[pair[1]])),
+            a.suffix != b.suffix,
+            a.suffix == "bold",
+            a.get("echo") != b.get("echo"),
+        )
+
+    pairs = [
+        (i, j) for i, j in combinations(range(len(scans)), 2) if units[i] @ units[j] < _MOST_COSINE
+    ]
+    if not pairs:
+        raise refusal(
+            "a run and the scans of its field map all have the same phase-encoding direction.",
+            "Correct PhaseEncodingDirection in their sidecars, or link the scan that has the "
+            f"opposite one. {WAY_OUT}",
+            run=run.file,
+            field_map=files,
+        )
+    i, j = min(pairs, key=rank)
+    return OppositePair((scans[i], scans[j]), np.array([shifts[i], shifts[j]]))
+
+
+def _own_scan(run: RawRun, others: list[File], links: Links) -> Scan:
+    """What shows the run's own distortion. For ASL that is best an M0 scan, as its partner is."""
+    if not run.volume_types:
+        return _averaged(run.file)
+    m0 = links.beside(run.file, "m0scan")
+    if m0 and m0 not in others and links.sidecars(m0).get("PhaseEncodingDirection"):
+        return _averaged(m0)
+    kind = "m0scan" if "m0scan" in run.volume_types else "control"
+    volumes = [t for t, name in enumerate(run.volume_types) if name == kind]
+    return Scan(run.file, run.image, tuple(volumes[:_AVERAGED]))
+
+
+def _averaged(file: File) -> Scan:
+    image = open_image(file.path)
+    return Scan(file, image, tuple(range(min(image.n_volumes, _AMONG_FIRST))[-_AVERAGED:]))

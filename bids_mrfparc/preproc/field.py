@@ -1,0 +1,134 @@
+"""The step that turns the scans of a field map into a field in Hz."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy import ndimage
+
+from bids_mrfparc.dataset.encoding import WAY_OUT
+from bids_mrfparc.dataset.fieldmaps import DirectMap, FieldMap, OppositePair, PhaseMaps, Scan
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.resampling import linear_map, resample, resample_mask
+
+from .distortion import Distortion
+from .head import foreground, largest_part
+from .methods.field_fit import Encoded, fit_field
+from .methods.phase import extend_field, to_radians, unwrap
+from .motion import read_volumes
+from .realign import Tracker
+from .scans import require_head
+from .strip import StrippingError, rough_brain
+
+# Of the brain's median magnitude.
+_LEAST_SIGNAL = 0.3
+# A field in a head at 7 T spans about 1,000 Hz, and at 1.5 T about 100.
+_SPAN_HZ = 2, 5000
+
+
+@dataclass(frozen=True)
+class Field:
+    """The field, and an undistorted image of the head in it, on one grid."""
+
+    hz: Volume
+    anatomy: Volume
+    brain: np.ndarray  # roughly
+
+
+def measure_field(field_map: FieldMap, seed: int) -> Field:
+    if isinstance(field_map, OppositePair):
+        return _from_pair(field_map, seed)
+    values, period = _phase(field_map) if isinstance(field_map, PhaseMaps) else _direct(field_map)
+    magnitude, brain = _find_brain(resample(_read_head(field_map.magnitude, seed), values.grid))
+    # Some scanners and programs blank what they could not measure.
+    measured = largest_part(brain & ndimage.binary_dilation(values.data != 0))
+    if measured.sum() < 0.5 * brain.sum() or not brain.any():
+        raise refusal(
+            "a field map is blank in most of the head that its magnitude image shows.",
+            f"Take both from one acquisition. {WAY_OUT}",
+            field_map=[scan.file for scan in field_map.scans],
+        )
+    hz = extend_field(unwrap(values.data, measured, period), measured, values.grid.zooms)
+    if not _SPAN_HZ[0] <= (span := np.ptp(hz[measured])) <= _SPAN_HZ[1]:
+        raise refusal(
+            f"a field map spans {span:.3g} Hz in the brain, which no head's field does.",
+            f"Check the Units or the echo times in its sidecar. {WAY_OUT}",
+            field_map=field_map.scans[0].file,
+        )
+    return Field(Volume(hz, values.grid), magnitude, brain)
+
+
+def _from_pair(pair: OppositePair, seed: int) -> Field:
+    heads = [_read_head(scan, seed) for scan in pair.scans]
+    grid = heads[0].grid
+    to_world = grid.affine @ np.diag([*1 / grid.zooms, 1])
+    first, second = (
+        Encoded(
+            head.data,
+            np.linalg.inv(head.grid.affine) @ to_world,
+            np.linalg.solve(to_world[:3, :3], shift),
+        )
+        for head, shift in zip(heads, pair.shifts, strict=True)
+    )
+    hz = Volume(fit_field(first, second), grid)
+    anatomy = Distortion.of(hz, pair.shifts[0]).undo(heads[0])
+    return Field(hz, anatomy, foreground(anatomy.data))
+
+
+def _phase(maps: PhaseMaps) -> tuple[Volume, float]:
+    """The field in Hz, and the period at which it wraps."""
+    phases = [_radians(scan) for scan in maps.phases]
+    angle = phases[0].data if len(phases) == 1 else phases[1].data - phases[0].data
+    return Volume(angle / (2 * np.pi * maps.seconds), phases[0].grid), 1 / abs(maps.seconds)
+
+
+def _radians(scan: Scan) -> Volume:
+    phase = Volume.read(scan.image)
+    radians = to_radians(phase.data.astype(float))
+    if radians is None:
+        raise refusal(
+            "a phase image is not in radians, and never wraps, so its unit cannot be told.",
+            f"Check that it is not the magnitude image. If it is the phase, save it in radians. "
+            f"{WAY_OUT}",
+            field_map=scan.file,
+        )
+    return Volume(radians, phase.grid)
+
+
+def _direct(direct: DirectMap) -> tuple[Volume, float]:
+    """A scanner's own map may wrap, and then does so at the span of its values."""
+    field = Volume.read(direct.field.image)
+    hz = field.data.astype(float) * direct.hz_per_unit
+    return Volume(hz, field.grid), float(np.ptp(hz))
+
+
+def _read_head(scan: Scan, seed: int) -> Volume:
+    """The mean of the scan's volumes, each moved onto the last."""
+    volumes = enumerate(islice(read_volumes(scan.image), max(scan.volumes) + 1))
+    *others, last = (volume for t, volume in volumes if t in scan.volumes)
+    reference = Volume(last, Grid.of(scan.image.shape, scan.image.affine))
+    require_head(reference, scan.file)
+    tracker, total = Tracker(reference), last
+    for volume in others:
+        to_volume = linear_map(tracker.locate(volume, seed))
+        total = (
+            total
+            + resample(Volume(volume, reference.grid), reference.grid, to_volume, 3, None).data
+        )
+    return Volume(total / len(scan.volumes), reference.grid)
+
+
+def _find_brain(magnitude: Volume) -> tuple[Volume, np.ndarray]:
+    """The image without its bias, and where in the brain it has the signal to give a phase.
+
+    Fat and bone have phases of their own.
+    """
+    try:
+        head = rough_brain(magnitude)
+    except StrippingError:  # A thin slab.
+        return magnitude, foreground(magnitude.data)
+    grid = magnitude.grid
+    bias = resample(Volume(head.bias, head.image.grid), grid, outside=None).data
+    image, brain = magnitude.data / bias, resample_mask(Volume(head.brain, head.image.grid), grid)
+    return Volume(image, grid), brain & (image > _LEAST_SIGNAL * np.median(image[brain]))

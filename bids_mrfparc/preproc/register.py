@@ -1,0 +1,197 @@
+"""The steps that register a realigned run, with its distortion corrected if that helps."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mrfparc.dataset.encoding import WAY_OUT
+from bids_mrfparc.errors import refusal
+from bids_mrfparc.settings import LesionOptions
+from bids_mrfparc.spaces.coregister import Rigid, coregister
+from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.registration import RegistrationError
+from bids_mrfparc.spaces.resampling import linear_map, moved, resample_mask, widen
+from bids_mrfparc.spaces.transforms import pull_back
+
+from .anatomy import lesion_on, normalise_scan
+from .checks import Check, judge_rigid, make_check, on_picture_grid, registering
+from .distortion import Distortion
+from .estimate import from_anatomy, from_field
+from .field import Field
+from .head import StrippedHead, flatten
+from .motion import Motion
+from .normalise import Target, Warp, measure_warp
+from .plan import ByAnatomy, ByFieldMap, Placed, Reference, RunJob
+from .scans import find_head, read_reference, require_head, stripping
+from .strip import extract_brain
+from .template import Template, standard_grid
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A correction, and the edge agreement with the anatomy without it and with it.
+
+    Only its shifts are judged. In a gradient echo, the Jacobian adds edges beside lost signal.
+    """
+
+    distortion: Distortion
+    before: float
+    after: float
+
+    @property
+    def is_applied(self) -> bool:
+        return self.after >= self.before
+
+
+@dataclass(frozen=True)
+class RunRegistration:
+    """Where each voxel of the template's grid lies in a run's reference volume, once corrected."""
+
+    grid: Grid
+    points: np.ndarray  # (voxels of the grid, 3)
+    brain: np.ndarray
+    transform: np.ndarray | Warp  # from the T1w's points, or with no T1w, the whole warp
+    fit: dict[str, float]
+    checks: list[Check]
+    trial: Trial | None
+
+    @property
+    def distortion(self) -> Distortion | None:
+        return self.trial.distortion if self.trial and self.trial.is_applied else None
+
+
+def register_through_t1w(
+    job: RunJob,
+    motion: Motion,
+    field: Field | None,
+    reference: Reference,
+    placed: Placed | None,
+    options: LesionOptions,
+    seed: int,
+    after: object,
+) -> RunRegistration:
+    file, mean, grid = job.run.file, motion.mean, _output_grid(job)
+    t1w, brain = read_reference(reference)
+    to_t1w = pull_back([reference.warp.path])
+    outlined = on_picture_grid(Volume(t1w.data * brain, t1w.grid), to_t1w)
+
+    def fit(head: Volume) -> tuple[Rigid, np.ndarray]:
+        with registering(file, "the T1w"):
+            rigid = coregister(t1w, brain, head, mean.grid, seed)
+        return rigid, on_picture_grid(moved(head, np.linalg.inv(rigid.matrix)), to_t1w)
+
+    def check(state: str, rigid: Rigid, picture: np.ndarray) -> Check:
+        title = f"The mean of {file.path.name}{state}, with the T1w's outlines"
+        return make_check(title, {"EdgeAgreement": round(rigid.agreement, 3)}, picture, outlined)
+
+    head = flatten(find_head(mean, file))
+    rigid, picture = fit(head)
+    if isinstance(job.correction, ByAnatomy):
+        lesion = to_t1w(grid.coordinates(np.flatnonzero(lesion_on(placed, grid, options))))
+        on_run = moved(t1w, rigid.matrix), brain, linear_map(rigid.matrix)(lesion)
+        distortion: Distortion | None = from_anatomy(*on_run, mean, job.correction.axis)
+    else:
+        distortion = _placed_field(job, field, mean, seed)
+
+    trial, checks = (
+        None,
+        [check(" before distortion correction" if distortion else "", rigid, picture)],
+    )
+    if distortion:
+        corrected, picture = fit(distortion.unwarp(head))
+        trial = _try(job, distortion, rigid.agreement, corrected.agreement, "the T1w")
+        checks.append(check(_after(trial), corrected, picture))
+        rigid = corrected if trial.is_applied else rigid
+    points = linear_map(rigid.matrix)(to_t1w(grid.coordinates()))
+    mask = resample_mask(Volume(brain, t1w.grid), grid, to_t1w)
+    measures = judge_rigid(rigid, file)
+    return RunRegistration(grid, points, mask, rigid.matrix, measures, checks, trial)
+
+
+def register_without_t1w(
+    job: RunJob,
+    motion: Motion,
+    field: Field | None,
+    template: Template,
+    placed: Placed | None,
+    options: LesionOptions,
+    seed: int,
+) -> RunRegistration:
+    file, brain, grid = job.run.file, template.brain(), _output_grid(job)
+    target, outlined = Target.of(brain), on_picture_grid(brain)
+
+    def strip(image: Volume) -> StrippedHead:
+        with stripping(file):
+            return extract_brain(image, None, is_t1w=False)
+
+    # A warp would hide the distortion, so the affine fits are compared.
+    def agreement(head: StrippedHead) -> float:
+        return measure_warp(head, target, linear_map(head.pose)).whole
+
+    def check(state: str, head: StrippedHead, agreement: float) -> Check:
+        title = f"The mean of {file.path.name}{state}, not yet warped, with the template's outlines"
+        picture = on_picture_grid(head.image, linear_map(head.pose))
+        return make_check(title, {"EdgeAgreement": round(agreement, 3)}, picture, outlined)
+
+    head, trial, checks = strip(motion.mean), None, []
+    if distortion := _placed_field(job, field, motion.mean, seed):
+        corrected = strip(distortion.unwarp(motion.mean))
+        trial = _try(job, distortion, agreement(head), agreement(corrected), "the template")
+        checks.append(check(" before distortion correction", head, trial.before))
+        checks.append(check(_after(trial), corrected, trial.after))
+        head = corrected if trial.is_applied else head
+    found = normalise_scan(head, file, placed, template, options, seed)
+    mask = widen(resample_mask(Volume(brain.data > 0, brain.grid), grid), grid, 3)
+    points = found.warp.to_scan()(grid.coordinates())
+    checks.append(found.check)
+    return RunRegistration(grid, points, mask, found.warp, found.check.fit, checks, trial)
+
+
+def _placed_field(job: RunJob, field: Field | None, mean: Volume, seed: int) -> Distortion | None:
+    if field is None:
+        return None
+    assert isinstance(job.correction, ByFieldMap)
+    require_head(mean, job.run.file)
+    try:
+        return from_field(field, mean, job.correction.shift_per_hz, seed)
+    except RegistrationError as error:
+        raise refusal(
+            f"a field map could not be aligned with its run: {error}.",
+            f"Check in a viewer that both show this participant's brain. {WAY_OUT}",
+            run=job.run.file,
+            field_map=job.correction.files,
+        ) from None
+
+
+def _try(job: RunJob, distortion: Distortion, before: float, after: float, target: str) -> Trial:
+    trial = Trial(distortion, before, after)
+    if not trial.is_applied:
+        advice = ""
+        if isinstance(job.correction, ByFieldMap):
+            names = " and ".join(file.path.name for file in job.correction.files)
+            advice = (
+                " Check the sign of PhaseEncodingDirection and the readout time in the sidecars, "
+                f"and that {names} were scanned with this run."
+            )
+        log.warning(
+            "Distortion correction was not applied to %s, because it made the fit to %s worse "
+            "(edge agreement %.3f, against %.3f without it).%s",
+            job.run.file.path.name,
+            target,
+            after,
+            before,
+            advice,
+        )
+    return trial
+
+
+def _after(trial: Trial) -> str:
+    return " after distortion correction" + ("" if trial.is_applied else ", which was not applied")
+
+
+def _output_grid(job: RunJob) -> Grid:
+    image = job.run.image
+    return standard_grid(2 if Grid.of(image.shape, image.affine).voxel_ml < 2.5**3 / 1000 else 3)
