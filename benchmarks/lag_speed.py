@@ -7,7 +7,8 @@ from cpu_cost import participant_cost
 from late_runs import RealRun, Territory
 from timing import verdict
 
-WITHOUT = "--analyses", "networks", "--lag-correction", "never"
+# The rest of what a default run does with one resting run.
+WITHOUT = "--analyses", "networks", "language", "--lag-correction", "never"
 
 with TemporaryDirectory() as folder:
     run, out = RealRun("decnef-1", Path(folder, "bids")), Path(folder)

@@ -14,7 +14,6 @@ from scipy.spatial import KDTree
 CELL_MM = 6.0
 # Reaches a cell's 26 neighbours.
 _REACH_MM = 1.8 * CELL_MM
-_AROUND = 12
 # A node on a cell's wall must not hang on rounding error.
 _NUDGE_MM = 0.01
 _APART_MM = 1000.0
@@ -74,14 +73,6 @@ class Cells:
         centres = self.coords[chosen]
         low, high = centres.min(axis=0, initial=np.inf), centres.max(axis=0, initial=-np.inf)
         return ((coords > low - _REACH_MM) & (coords < high + _REACH_MM)).all(axis=1)
-
-    def extremes(self, values: np.ndarray, coords: np.ndarray, in_lesion: np.ndarray) -> np.ndarray:
-        """(2, nodes): the least and the greatest value of the cells around. 0 if there is none."""
-        distance, nearest = self._tree().query(
-            _separated(coords, in_lesion), k=_AROUND, distance_upper_bound=_REACH_MM
-        )
-        around = np.append(values, 0)[np.where(np.isfinite(distance), nearest, nearest[:, :1])]
-        return np.array([around.min(axis=1), around.max(axis=1)])
 
     def mirrored(self, values: np.ndarray) -> np.ndarray:
         """The value opposite each cell, outside the lesion. 0 where there is none."""

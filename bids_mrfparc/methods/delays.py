@@ -79,23 +79,24 @@ class Delays:
 
     def shifts(self, coords: np.ndarray, in_lesion: np.ndarray) -> np.ndarray:
         """The seconds by which to advance the series of nodes at (nodes, 3) points in mm."""
-        if not self.shift.any():
-            return np.zeros(len(coords))
-        seconds = self.cells.interpolation(coords, in_lesion) @ self.shift
-        return np.where(abs(seconds) >= STEP / 2, seconds, 0)
+        return self.choices(coords, in_lesion)[0]
 
     def choices(self, coords: np.ndarray, in_lesion: np.ndarray) -> np.ndarray:
-        """(3, nodes): `shifts`, and at a steep edge the least and the greatest shift nearby.
+        """(3, nodes): `shifts`, and at a steep edge the least and the greatest of the cells around.
 
         The cells place such an edge only to within their own size.
         """
         choices, near = np.zeros((3, len(coords))), self.cells.near(self.shift != 0, coords)
-        coords, in_lesion = coords[near], in_lesion[near]
-        seconds = self.shifts(coords, in_lesion)
-        least, greatest = self.cells.extremes(self.shift, coords, in_lesion)
-        steep = (greatest - least > _STEEP) & ~in_lesion
+        if not near.any():
+            return choices
+        weights = self.cells.interpolation(coords[near], in_lesion[near])
+        seconds, pairs = weights @ self.shift, weights.tocoo()
+        least, greatest = seconds.copy(), seconds.copy()
+        np.minimum.at(least, pairs.row, self.shift[pairs.col])
+        np.maximum.at(greatest, pairs.row, self.shift[pairs.col])
+        steep = (greatest - least > _STEEP) & ~in_lesion[near]
         choices[:, near] = np.where(steep, [seconds, least, greatest], seconds)
-        return choices
+        return np.where(abs(choices) >= STEP / 2, choices, 0)
 
 
 def delayed(series: np.ndarray, seconds: np.ndarray, tr: float) -> np.ndarray:
