@@ -32,14 +32,14 @@ if [[ ! -f $kept/bids-mrfparc.sif ]]; then
     check_build_log "$scratch/build.log"
     mv "$here/clone/bids-mrfparc.sif" "$kept"
 fi
-export APPTAINERENV_NUMBA_DEBUG_CACHE=1
 
 echo "== Both levels, by an ordinary user, with the same labels as outside the image"
 export BIDS="$scratch/données 1" OUT=$here/out
 python -m tools.image.inputs cohort "$BIDS"
 # Unpacked, since only root may mount an image where /dev/fuse is closed.
-as_user env -C "$here" apptainer build --sandbox bids-mrfparc.sif "$kept/bids-mrfparc.sif"
-as_user env -C "$here" bash -evc "$(page "Run it")" >"$scratch/kernels.log"
+unpacked=$here/bids-mrfparc.sif
+as_user env -C "$here" apptainer build --sandbox "$unpacked" "$kept/bids-mrfparc.sif"
+as_user env -C "$here" bash -evc "$(page "Run it")"
 test -s "$OUT/group.html"
 bids-mrfparc "$BIDS" "$scratch/outside" participant --no-report
 python tools/same_labels.py "$scratch/outside" "$OUT"
@@ -47,6 +47,8 @@ python tools/same_labels.py "$scratch/outside" "$OUT"
 here=$scratch/root
 mkdir "$here"
 ln -s "$kept/bids-mrfparc.sif" "$PWD/examples" "$here"
+mkdir "$scratch/kernels"
+export APPTAINER_BIND=$scratch/kernels:/mnt APPTAINERENV_NUMBA_CACHE_DIR=/mnt
 
 echo "== An array, in which one patient is corrupt"
 start_slurm
@@ -54,8 +56,7 @@ truncate --size=-1000 "$BIDS"/derivatives/preproc/sub-02/func/*task-rest*_bold.n
 rm -r "$scratch/outside/sub-02"
 export APPTAINER_NET=1 APPTAINER_NETWORK=none
 OUT=$scratch/array run_page "A job array" "$here"
-check_array "$scratch/outside" "$scratch/array" | grep -v '^\[cache\]'
-cat "$scratch"/array/logs/slurm/*.out >>"$scratch/kernels.log"
+check_array "$scratch/outside" "$scratch/array"
 
 echo "== What a task of the array sees"
 cat >"$scratch/look.py" <<'END'
@@ -78,12 +79,12 @@ unset APPTAINER_NET APPTAINER_NETWORK
 echo "== Raw scans, the summary and the DICOM export"
 python -m tools.image.inputs raw "$scratch/raw"
 export BIDS=$scratch/raw/bids OUT=$scratch/raw/out DICOM=$scratch/raw/dicom EXPORT=$scratch/raw/export
-run_page "Run it" "$here" >>"$scratch/kernels.log"
-run_page "Export" "$here" >>"$scratch/kernels.log"
+run_page "Run it" "$here"
+run_page "Export" "$here"
 test -s "$OUT/sub-01.html"
 [[ $(head -c 4 "$(find "$OUT" -name '*.pdf' -print -quit)") == %PDF ]] || fail "there is no summary"
 test -s "$EXPORT"/*/segmentation.dcm
-check_kernels_reused "$scratch/kernels.log"
+check_kernels_reused "$scratch/kernels" "$unpacked"
 
 echo "== Downloads after the build"
 status=0
@@ -92,5 +93,5 @@ run_page "Add the downloads later" "$here" 2>&1 | tee "$scratch/fetch.log" || st
 test -s "$here"/templates/.nilearn/schaefer_2018/Schaefer2018_400Parcels_17Networks_order.txt
 
 size() { du -s --apparent-size -BMB "$1" | cut -f1; }
-echo "Passed. The image takes $(size "$kept/bids-mrfparc.sif"), and unpacked $(size "$scratch/user/bids-mrfparc.sif")," \
-    "of which the app and its libraries are $(size "$scratch/user/bids-mrfparc.sif/opt/venv")."
+echo "Passed. The image takes $(size "$kept/bids-mrfparc.sif"), and unpacked $(size "$unpacked")," \
+    "of which the app and its libraries are $(size "$unpacked/opt/venv")."

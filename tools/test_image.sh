@@ -25,7 +25,7 @@ while IFS='=' read -r name value; do
 done < <(inspect '{{range .Docker.Config.Env}}{{println .}}{{end}}' | grep .)
 
 python -m tools.image.inputs cohort "$scratch/data"
-install -d -o 12345 -g 12345 "$scratch/inside"
+install -d -o 12345 -g 12345 "$scratch/inside" "$scratch/kernels"
 # A module of the user's own must not be imported.
 mkdir "$scratch/data/code"
 echo 'raise SystemExit("PYTHONPATH leaked in")' >"$scratch/data/code/numpy.py"
@@ -33,11 +33,11 @@ for level in participant group; do
     setpriv --reuid 12345 --regid 12345 --clear-groups \
         bwrap --unshare-all --die-with-parent --ro-bind "$scratch/root" / --dev /dev --proc /proc --tmpfs /tmp \
         --ro-bind "$scratch/data" /data --bind "$scratch/inside" /out --chdir / --clearenv "${settings[@]}" \
-        --setenv PYTHONPATH /data/code --setenv NUMBA_DEBUG_CACHE 1 \
-        "$(inspect '{{index .Docker.Config.Entrypoint 0}}')" /data /out "$level" >>"$scratch/kernels.log"
+        --setenv PYTHONPATH /data/code --bind "$scratch/kernels" /work --setenv NUMBA_CACHE_DIR /work \
+        "$(inspect '{{index .Docker.Config.Entrypoint 0}}')" /data /out "$level"
 done
 test -s "$scratch/inside/group.html"
-check_kernels_reused "$scratch/kernels.log"
+check_kernels_reused "$scratch/kernels" "$scratch/root"
 
 bids-mrfparc "$scratch/data" "$scratch/outside" participant --no-report
 python tools/same_labels.py "$scratch/outside" "$scratch/inside"

@@ -67,10 +67,12 @@ check_build_log() {
         fail "the build did not name the downloads that it lacks"
 }
 
-# The log is of runs with NUMBA_DEBUG_CACHE=1.
+# $1 was the runs' NUMBA_CACHE_DIR, and $2 holds the image's files. A run copies the image's kernels to $1,
+# so any other file there was compiled.
 check_kernels_reused() {
-    grep -q "data loaded.*softmrf" "$1" || fail "the steps loaded no kernel from the image"
-    if grep "data saved" "$1"; then fail "those kernels were compiled at run time"; fi
+    digests() { find "$1" -name '*.nb[ic]' -exec sha256sum {} + | sed 's| .*/| |' | sort -u; }
+    [[ -n $(digests "$1") ]] || fail "the runs did not use $1"
+    if comm -23 <(digests "$1") <(digests "$2") | grep .; then fail "those kernels were compiled at run time"; fi
 }
 
 start_slurm() {

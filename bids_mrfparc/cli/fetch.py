@@ -142,6 +142,8 @@ def _explained(what: str) -> Iterator[None]:
     again = "Then run the command again: it goes on where it stopped."
     try:
         yield
+    except InputError:
+        raise
     except (ConnectionError, Timeout) as error:
         fix = (
             "Connect to the network, or set HTTPS_PROXY. Offline, "

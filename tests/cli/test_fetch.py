@@ -112,7 +112,8 @@ def test_offline_it_says_so(capsys, group):
     with socket.socket() as reserved:  # A port of our own on which nothing listens.
         reserved.bind(("127.0.0.1", 0))
         assert main(["--only", group, *flags_for(reserved.getsockname()[1])]) == 1
-    assert "the server cannot be reached" in capsys.readouterr().err
+    first_line = capsys.readouterr().err.partition("ERROR")[2].splitlines()[0]
+    assert "the server cannot be reached" in first_line
 
 
 def test_blocked_ftp_costs_only_its_own_part(home, capsys):
