@@ -26,7 +26,8 @@ _TEXT_INCHES = 0.25
 @cache
 def font(pixels: float, bold: bool = False) -> ImageFont.FreeTypeFont:
     """Matplotlib's own, for text that Pillow draws."""
-    return ImageFont.truetype(FONTS / f"DejaVuSans{'-Bold' if bold else ''}.ttf", pixels)
+    path = FONTS / f"DejaVuSans{'-Bold' if bold else ''}.ttf"
+    return ImageFont.truetype(str(path), pixels)  # Pillow 10.1 takes no Path.
 
 
 class _Label(NamedTuple):
