@@ -40,7 +40,7 @@ _RIM_MM = 10
 _INFORMATION = "Mattes[{},1,32,Regular,0.5]"
 _SEARCH = Stage("Similarity[0.2]", _INFORMATION, "100", (9,), (4,), 1e-5)
 _AFFINE = Stage("Affine[0.1]", _INFORMATION, "100", (6,), (2,), 1e-5)
-_ANATOMICAL = Stage("SyN[0.4,2,0]", "CC[{},1,1]", "12x4", (6, 3), (2, 0), 1e-7)
+_ANATOMICAL = Stage("SyN[0.4,2,0]", "CC[{},1,1]", "12x8", (6, 3), (2, 0), 1e-7)
 # An EPI image has another contrast than the template, and too little anatomy to steer a fine warp.
 _FUNCTIONAL = Stage("SyN[0.1,3,1]", "Mattes[{},1,32]", "30x20", (9, 6), (4, 2), 1e-7)
 

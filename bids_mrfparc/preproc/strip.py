@@ -10,7 +10,7 @@ from scipy import linalg, ndimage
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.lesion import overlap
 from bids_mrfparc.spaces.registration import centre_of_mass
-from bids_mrfparc.spaces.resampling import grid_around, moved, resample, resample_mask, seen
+from bids_mrfparc.spaces.resampling import grid_around, moved, narrow, resample, resample_mask, seen
 
 from .deepbet import FIELD_MM, outline_brain
 from .head import StrippedHead, bias_field, foreground, whole_scan, working_mm
@@ -25,6 +25,7 @@ _WHITE_PERCENTILE = 85
 # Times white matter's brightness on a T1w.
 _FILLING, _BRIGHTEST, _RISE = 0.85, 1.15, 0.03
 _REACH_MM = 6
+_FLUID_MM = 4
 _FACES = ndimage.generate_binary_structure(3, 1)
 # The network expects some neck under the brain.
 _BELOW_BRAIN_MM = np.array([0, 0, -20])
@@ -68,7 +69,9 @@ def extract_brain(scan: Volume, lesion: Volume | None, is_t1w: bool = True) -> S
     brain = ndimage.binary_fill_holes(_second_outline(head) | head.abnormal) & seen(scan.grid, grid)
     _checked(Volume(brain, grid))
     original = head.image.data * head.bias
-    bias = bias_field(Volume(original, grid), brain & ~head.abnormal)
+    # On a T1w, the dark fluid around the brain would pass for shade.
+    lit = narrow(brain, grid, _FLUID_MM) if is_t1w else brain
+    bias = bias_field(Volume(original, grid), lit & ~head.abnormal)
     head = replace(head, image=Volume(original / bias, grid), bias=bias, brain=brain)
     if not is_t1w:
         return head
