@@ -54,11 +54,12 @@ class Links:
         if not groups:
             self._explain(sources)
             return []
-        group = min(groups, key=self._distance)
+        groups = [sorted(group, key=self._distance) for group in groups]
+        group = min(groups, key=lambda group: self._distance(group[0]))
         names = ", ".join(file.path.name for file in group)
         if len(groups) > 1:
             log.info("%s has several field maps, and got %s.", self.run.path.name, names)
-        if self._distance(group)[0]:
+        if self._distance(group[0])[0]:
             log.warning(
                 "The field map of %s is from another session, so its shim may differ: %s.",
                 self.run.path.name,
@@ -68,8 +69,17 @@ class Links:
 
     def _identified(self, source: str) -> list[File]:
         found = [scan for scan in self.scans if source in self._names(scan, "B0FieldIdentifier")]
+        # A run and its single-band reference may bear the name, and their partner be missing.
+        key = acquisition_key(self.run)
+        partners = [
+            scan
+            for scan in found
+            if scan in self._maps or (scan.suffix in ECHO_PLANAR and acquisition_key(scan) != key)
+        ]
         # Many datasets use one identifier in every session.
-        return [scan for scan in found if scan.get("ses") == self.run.get("ses")] or found
+        if any(scan.get("ses") == self.run.get("ses") for scan in partners):
+            return [scan for scan in found if scan.get("ses") == self.run.get("ses")]
+        return partners
 
     def _intended(self) -> list[list[File]]:
         groups: dict[tuple[object, ...], list[File]] = {}
@@ -98,11 +108,11 @@ class Links:
         names = [str(item).strip() for item in items if item is not None]
         return [name for name in names if name not in ("", "n/a")]
 
-    def _distance(self, group: list[File]) -> tuple[bool, float]:
+    def _distance(self, file: File) -> tuple[bool, float]:
         """Whether it is from another session, and the seconds between it and the run."""
-        own, other = self._seconds(self.run), self._seconds(group[0])
+        own, other = self._seconds(self.run), self._seconds(file)
         gap = float("inf") if own is None or other is None else abs(own - other)
-        return group[0].get("ses") not in (None, self.run.get("ses")), gap
+        return file.get("ses") not in (None, self.run.get("ses")), gap
 
     def _seconds(self, file: File) -> float | None:
         try:
@@ -116,8 +126,8 @@ class Links:
         assert self.run.root is not None
         if sources:
             log.warning(
-                "%s gives %s as its B0FieldSource, but no scan has that B0FieldIdentifier, so no "
-                "field map was used. Add it to the field map's sidecars.",
+                "%s gives %s as its B0FieldSource, but no field map has that B0FieldIdentifier, "
+                "so none was used. Add it to the field map's sidecars.",
                 self.run.path.name,
                 " and ".join(map(repr, sources)),
             )

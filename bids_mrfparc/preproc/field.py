@@ -10,14 +10,15 @@ from bids_mrfparc.dataset.encoding import WAY_OUT
 from bids_mrfparc.dataset.fieldmaps import DirectMap, FieldMap, OppositePair, PhaseMaps, Scan
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.spaces.grid import Grid, Volume
-from bids_mrfparc.spaces.resampling import linear_map, resample, resample_mask
+from bids_mrfparc.spaces.registration import RegistrationError
+from bids_mrfparc.spaces.resampling import resample, resample_mask, seen
 
 from .distortion import Distortion
 from .head import foreground, largest_part
 from .methods.field_fit import Encoded, fit_field
 from .methods.phase import extend_field, to_radians, unwrap
 from .motion import read_volumes
-from .realign import Tracker
+from .realign import Tracker, realigned
 from .scans import require_head
 from .strip import StrippingError, rough_brain
 
@@ -42,8 +43,9 @@ def measure_field(field_map: FieldMap, seed: int) -> Field:
     values, period = _phase(field_map) if isinstance(field_map, PhaseMaps) else _direct(field_map)
     magnitude, brain = _find_brain(resample(_read_head(field_map.magnitude, seed), values.grid))
     # Some scanners and programs blank what they could not measure.
-    measured = largest_part(brain & ndimage.binary_dilation(values.data != 0))
-    if measured.sum() < 0.5 * brain.sum() or not brain.any():
+    has_value = Volume.read(field_map.scans[0].image).data != 0
+    measured = largest_part(brain & (has_value | ndimage.binary_closing(has_value)))
+    if measured.sum() <= 0.5 * brain.sum() or np.ptp(values.data) == 0:
         raise refusal(
             "a field map is blank in most of the head that its magnitude image shows.",
             f"Take both from one acquisition. {WAY_OUT}",
@@ -62,6 +64,12 @@ def measure_field(field_map: FieldMap, seed: int) -> Field:
 def _from_pair(pair: OppositePair, seed: int) -> Field:
     heads = [_read_head(scan, seed) for scan in pair.scans]
     grid = heads[0].grid
+    if seen(heads[1].grid, grid)[foreground(heads[0].data)].mean() < 0.5:
+        raise refusal(
+            "the two scans of a field map share less than half of their view.",
+            f"Link scans that were planned on the same slices. {WAY_OUT}",
+            field_map=[scan.file for scan in pair.scans],
+        )
     to_world = grid.affine @ np.diag([*1 / grid.zooms, 1])
     first, second = (
         Encoded(
@@ -107,16 +115,16 @@ def _read_head(scan: Scan, seed: int) -> Volume:
     """The mean of the scan's volumes, each moved onto the last."""
     volumes = enumerate(islice(read_volumes(scan.image), max(scan.volumes) + 1))
     *others, last = (volume for t, volume in volumes if t in scan.volumes)
-    reference = Volume(last, Grid.of(scan.image.shape, scan.image.affine))
-    require_head(reference, scan.file)
-    tracker, total = Tracker(reference), last
-    for volume in others:
-        to_volume = linear_map(tracker.locate(volume, seed))
-        total = (
-            total
-            + resample(Volume(volume, reference.grid), reference.grid, to_volume, 3, None).data
-        )
-    return Volume(total / len(scan.volumes), reference.grid)
+    grid = Grid.of(scan.image.shape, scan.image.affine)
+    require_head(reference := Volume(last, grid), scan.file)
+    tracker = Tracker(reference)
+    try:
+        matrices = np.array([tracker.locate(volume, seed) for volume in others])
+    except RegistrationError:
+        cause = "the volumes of a field map's scan could not be aligned with each other."
+        raise refusal(cause, f"Check it in a viewer. {WAY_OUT}", scan=scan.file) from None
+    aligned = [last.ravel(), *realigned(others, grid, matrices, grid.coordinates())]
+    return Volume(np.mean(aligned, axis=0).reshape(grid.shape), grid)
 
 
 def _find_brain(magnitude: Volume) -> tuple[Volume, np.ndarray]:

@@ -19,15 +19,17 @@ from .checks import Check, judge_rigid, make_check, on_picture_grid, registering
 from .distortion import Distortion
 from .estimate import from_anatomy, from_field
 from .field import Field
-from .head import StrippedHead, flatten
+from .head import flatten
 from .motion import Motion
-from .normalise import Target, Warp, measure_warp
+from .normalise import Warp
 from .plan import ByAnatomy, ByFieldMap, Placed, Reference, RunJob
 from .scans import find_head, read_reference, require_head, stripping
 from .strip import extract_brain
 from .template import Template, standard_grid
 
 log = logging.getLogger(__name__)
+
+_BEFORE = " before distortion correction"
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ def register_through_t1w(
 
     trial, checks = (
         None,
-        [check(" before distortion correction" if distortion else "", rigid, picture)],
+        [check(_BEFORE if distortion else "", rigid, picture)],
     )
     if distortion:
         corrected, picture = fit(distortion.unwarp(head))
@@ -120,33 +122,30 @@ def register_without_t1w(
     options: LesionOptions,
     seed: int,
 ) -> RunRegistration:
+    """A template is too unlike one head to judge a correction, so the field map's image does."""
     file, brain, grid = job.run.file, template.brain(), _output_grid(job)
-    target, outlined = Target.of(brain), on_picture_grid(brain)
-
-    def strip(image: Volume) -> StrippedHead:
-        with stripping(file):
-            return extract_brain(image, None, is_t1w=False)
-
-    # A warp would hide the distortion, so the affine fits are compared.
-    def agreement(head: StrippedHead) -> float:
-        return measure_warp(head, target, linear_map(head.pose)).whole
-
-    def check(state: str, head: StrippedHead, agreement: float) -> Check:
-        title = f"The mean of {file.path.name}{state}, not yet warped, with the template's outlines"
-        picture = on_picture_grid(head.image, linear_map(head.pose))
-        return make_check(title, {"EdgeAgreement": round(agreement, 3)}, picture, outlined)
-
-    head, trial, checks = strip(motion.mean), None, []
-    if distortion := _placed_field(job, field, motion.mean, seed):
-        corrected = strip(distortion.unwarp(motion.mean))
-        trial = _try(job, distortion, agreement(head), agreement(corrected), "the template")
-        checks.append(check(" before distortion correction", head, trial.before))
-        checks.append(check(_after(trial), corrected, trial.after))
-        head = corrected if trial.is_applied else head
+    means, trial = [motion.mean], None
+    if field and (distortion := _placed_field(job, field, motion.mean, seed)):
+        means.append(distortion.unwarp(motion.mean))
+        means = [flatten(find_head(mean, file)) for mean in means]
+        with registering(file, "its field map"):
+            before, after = (
+                coregister(field.anatomy, field.brain, mean, motion.mean.grid, seed).agreement
+                for mean in means
+            )
+        trial = _try(job, distortion, before, after, "the field map's undistorted image")
+    mean = trial.distortion.unwarp(motion.mean) if trial and trial.is_applied else motion.mean
+    with stripping(file):
+        head = extract_brain(mean, None, is_t1w=False)
     found = normalise_scan(head, file, placed, template, options, seed)
+    to_run, checks = found.warp.to_scan(), [found.check]
+    if trial:
+        for state, image in zip((_BEFORE, _after(trial)), means, strict=True):
+            title = f"The mean of {file.path.name}{state}, with the template's outlines"
+            picture = on_picture_grid(image, to_run)
+            checks.append(make_check(title, {}, picture, on_picture_grid(brain)))
     mask = widen(resample_mask(Volume(brain.data > 0, brain.grid), grid), grid, 3)
-    points = found.warp.to_scan()(grid.coordinates())
-    checks.append(found.check)
+    points = to_run(grid.coordinates())
     return RunRegistration(grid, points, mask, found.warp, found.check.fit, checks, trial)
 
 

@@ -92,6 +92,11 @@ FOUND = {
         | {"run-2_phasediff": TIMES | FOR | {"AcquisitionTime": "12:15:00"}},
         "run-2_phasediff run-2_magnitude1",
     ),
+    "the nearest opposite scan": (
+        {RUN: AP | {"AcquisitionTime": "12:09:05"}}
+        | {f"run-{n}_epi": PA | FOR | {"AcquisitionTime": f"{10 + n}:00:00"} for n in (1, 2, 3)},
+        "task-rest_run-01_bold run-2_epi",
+    ),
     "one identifier in every session": (
         {"ses-b/func/sub-1_ses-b_task-rest_bold": AP | SOURCE}
         | {f"ses-{s}/fmap/sub-1_ses-{s}_dir-PA_epi": PA | NAMED for s in "abc"},
@@ -123,7 +128,14 @@ def test_asl_is_paired_with_an_opposite_m0_scan(tmp_path, has_own_m0):
 UNUSED = {
     "no link": (phasediff(), f'add "bids::sub-1/{RUN}.nii.gz" to IntendedFor'),
     "another run's": (phasediff(IntendedFor=f"{RUN}.nii.gz".replace("01", "10")), "Nothing links"),
-    "no such identifier": (phasediff(B0FieldIdentifier="B0") | {RUN: AP | SOURCE}, "no scan has"),
+    "no such identifier": (
+        phasediff(B0FieldIdentifier="B0") | {RUN: AP | SOURCE},
+        "no field map has",
+    ),
+    "no partner": (
+        {RUN: AP | NAMED | SOURCE, RUN.replace("bold", "sbref"): AP | NAMED},
+        "no field map has",
+    ),
 }
 
 

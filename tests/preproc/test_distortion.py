@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 from nibabel.orientations import axcodes2ornt, ornt_transform
+from scipy import ndimage
 
 from bids_mrfparc.dataset.encoding import shift_per_hz
 from bids_mrfparc.dataset.fieldmaps import OppositePair, Scan, find_field_map
@@ -121,6 +122,7 @@ FAULTS = {
     "the magnitude as the phase": ("phasediff", "*_phasediff.nii.gz", "never wraps"),
     "Hz as tesla": ("T", "*_fieldmap.nii.gz", "no head's field"),
     "blank": ("Hz", "*_fieldmap.nii.gz", "blank in most"),
+    "constant": ("rad/s", "*_fieldmap.nii.gz", "blank in most"),
     "blank scan": ("single", "*_epi.nii.gz", "shows no head"),
 }
 
@@ -129,9 +131,21 @@ FAULTS = {
 def test_a_field_map_with_wrong_voxels_is_refused_by_name(tmp_path, kind, pattern, cause):
     session(tmp_path, kind)
     changes = {"phasediff": lambda data: stored("LAS")[0], "T": lambda data: data * 42.576e6}
+    changes["rad/s"] = np.ones_like
     replace_voxels(path := only(tmp_path, pattern), changes.get(kind, np.zeros_like))
     with pytest.raises(InputError, match=f"(?s){cause}.*{path.name}"):
         measure(tmp_path)
+
+
+def test_what_a_program_blanked_in_a_direct_map_is_not_taken_for_no_field(tmp_path):
+    session(tmp_path, "Hz")
+    whole = measure(tmp_path)[0]
+    inside = ndimage.binary_erosion(
+        nib.load(only(tmp_path, "*_magnitude.nii.gz")).get_fdata() > 450
+    )
+    replace_voxels(only(tmp_path, "*_fieldmap.nii.gz"), lambda data: (data + 300) * inside)
+    change = (measure(tmp_path)[0].hz.data - whole.hz.data)[whole.brain]
+    assert np.percentile(np.abs(change), 99) * READOUT_S * MM < 2  # Zeros would make it 60.
 
 
 def test_without_a_field_map_the_warp_keeps_to_its_axis_and_a_lesion_does_not_steer_it(tmp_path):
