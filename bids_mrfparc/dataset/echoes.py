@@ -4,7 +4,6 @@ import logging
 import math
 from dataclasses import dataclass
 
-from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.images import Image, open_image
 from bids_mrfparc.formats.names import File, same_label
 from bids_mrfparc.formats.sidecars import Metadata
@@ -58,11 +57,12 @@ def open_echoes(main: File, files: list[File], index: Index) -> tuple[Echo, ...]
     for echo in others:
         grid, other = (Grid.of(image.shape, image.affine) for image in (first.image, echo.image))
         if echo.image.n_volumes != first.image.n_volumes or not grid.matches(other):
-            raise refusal(
-                "two echoes of one run differ in their grid or their number of volumes.",
-                "Convert the run from the scanner's files again.",
-                echoes=[first.file, echo.file],
+            log.warning(
+                "%s and %s differ in their grid or their number of volumes, so only %s was used. "
+                "To combine the echoes, convert the run from the scanner's files again.",
+                *(file.path.name for file in (first.file, echo.file, main)),
             )
+            return ()
     return tuple(echoes)
 
 

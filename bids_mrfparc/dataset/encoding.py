@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from bids_mrfparc.errors import refusal
+from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.formats.sidecars import Metadata
@@ -14,6 +14,15 @@ log = logging.getLogger(__name__)
 WAY_OUT = "Or pass --distortion-correction never."
 _DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 _READOUT_S, _ECHO_SPACING_S = (0.001, 0.5), (1e-5, 0.005)
+
+
+class Incomplete(InputError):
+    """What a correction needs is missing, and nothing is wrong. The run can do without."""
+
+
+def lacking(cause: str, fix: str, **details: object) -> Incomplete:
+    """Laid out as a refusal."""
+    return Incomplete(str(refusal(cause, fix, **details)))
 
 
 def shift_per_hz(file: File, image: Image, sidecars: Metadata) -> np.ndarray:
@@ -35,14 +44,14 @@ def encoding_axis(file: File, sidecars: Metadata) -> int:
 
 def _direction(file: File, sidecars: Metadata, key: str) -> tuple[int, int]:
     value = sidecars.get(key)
-    fix = f"Give it as i, j, k, i-, j- or k-, along the file's own axes. {WAY_OUT}"
+    fix = "Give it as i, j, k, i-, j- or k-, along the file's own axes."
     if value in (None, "", "n/a"):
-        raise refusal(
+        raise lacking(
             f"distortion correction needs {key}, and no sidecar gives it.", fix, scan=file
         )
     direction = str(value).strip().lower()
     if direction not in _DIRECTIONS:
-        raise refusal(f"{key} is {value!r}.", fix, file=sidecars.source(key))
+        raise refusal(f"{key} is {value!r}.", f"{fix} {WAY_OUT}", file=sidecars.source(key))
     return "ijk".index(direction[0]), -1 if direction.endswith("-") else 1
 
 
@@ -57,9 +66,9 @@ def _readout_time(file: File, n_lines: int, sidecars: Metadata) -> float:
             if prefix:
                 log.info("The readout time of %s is the converter's estimate.", file.path.name)
             return seconds
-    raise refusal(
+    raise lacking(
         "distortion correction needs TotalReadoutTime or EffectiveEchoSpacing, and no sidecar "
         "gives either.",
-        f"Add one, in seconds, to the scan's sidecar. {WAY_OUT}",
+        "Add one, in seconds, to the scan's sidecar.",
         scan=file,
     )

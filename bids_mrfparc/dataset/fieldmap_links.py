@@ -2,8 +2,9 @@
 
 import logging
 from pathlib import PureWindowsPath
+from typing import NamedTuple
 
-from bids_mrfparc.errors import refusal
+from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.names import File, acquisition_key
 from bids_mrfparc.formats.sidecars import Metadata
 
@@ -15,6 +16,14 @@ log = logging.getLogger(__name__)
 ECHO_PLANAR = ("epi", "sbref", "m0scan", "bold")
 _MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
 _MAPS = ("phasediff", "phase1", "phase2", "fieldmap")
+
+
+class Distance(NamedTuple):
+    """Of a scan from a run. The nearer, the more alike their fields."""
+
+    other_session: bool
+    other_shim: bool
+    seconds: float
 
 
 class Links:
@@ -46,26 +55,40 @@ class Links:
         same = [scan for scan in self.scans if acquisition_key(scan) == acquisition_key(file)]
         return next((scan for suffix in suffixes for scan in same if scan.suffix == suffix), None)
 
-    def linked(self) -> list[File]:
-        """The scans of the run's field map, or none. B0FieldSource goes before IntendedFor."""
+    def linked(self) -> list[list[File]]:
+        """The scans of each of the run's field maps, the nearest first.
+
+        B0FieldSource goes before IntendedFor.
+        """
         sources = self._names(self.run, "B0FieldSource")
         groups = [self._identified(source) for source in sources]
         groups = [group for group in groups if group] or self._intended()
         if not groups:
             self._explain(sources)
-            return []
-        groups = [sorted(group, key=self._distance) for group in groups]
-        group = min(groups, key=lambda group: self._distance(group[0]))
-        names = ", ".join(file.path.name for file in group)
-        if len(groups) > 1:
-            log.info("%s has several field maps, and got %s.", self.run.path.name, names)
-        if self._distance(group[0])[0]:
+        groups = [sorted(group, key=self.distance) for group in groups]
+        return sorted(groups, key=lambda group: self.distance(group[0]))
+
+    def distance(self, file: File) -> Distance:
+        own, other = self._seconds(self.run), self._seconds(file)
+        shims = [self.sidecars(scan).get("ShimSetting") for scan in (self.run, file)]
+        return Distance(
+            file.get("ses") not in (None, self.run.get("ses")),
+            all(shims) and shims[0] != shims[1],
+            float("inf") if own is None or other is None else abs(own - other),
+        )
+
+    def note_choice(self, files: list[File], had_others: bool) -> None:
+        run, names = self.run.path.name, ", ".join(file.path.name for file in files)
+        if had_others:
+            log.info("%s has several field maps, and got %s.", run, names)
+        farthest = max(map(self.distance, files))
+        if farthest.other_session or farthest.other_shim:
             log.warning(
-                "The field map of %s is from another session, so its shim may differ: %s.",
-                self.run.path.name,
+                "The field map of %s has another %s than the run, so its field may differ: %s.",
+                run,
+                "session" if farthest.other_session else "ShimSetting",
                 names,
             )
-        return group
 
     def _identified(self, source: str) -> list[File]:
         found = [scan for scan in self.scans if source in self._names(scan, "B0FieldIdentifier")]
@@ -99,7 +122,11 @@ class Links:
         return [File.parse(file.path.parent / name.rpartition(":")[2]) for name in names]
 
     def _names(self, file: File, key: str) -> list[str]:
-        sidecars = self.sidecars(file)
+        try:
+            sidecars = self.sidecars(file)
+        except InputError as fault:  # It may belong to a scan that is never used.
+            log.warning("%s cannot serve as a field map: %s", file.path.name, fault)
+            return []
         value = sidecars.get(key)
         items = value if isinstance(value, list) else [value]
         if any(isinstance(item, list | dict) for item in items):
@@ -107,12 +134,6 @@ class Links:
             raise refusal(cause, "Correct it.", file=sidecars.source(key))
         names = [str(item).strip() for item in items if item is not None]
         return [name for name in names if name not in ("", "n/a")]
-
-    def _distance(self, file: File) -> tuple[bool, float]:
-        """Whether it is from another session, and the seconds between it and the run."""
-        own, other = self._seconds(self.run), self._seconds(file)
-        gap = float("inf") if own is None or other is None else abs(own - other)
-        return file.get("ses") not in (None, self.run.get("ses")), gap
 
     def _seconds(self, file: File) -> float | None:
         try:

@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
-from bids_mrfparc.errors import refusal
+from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import Image, open_image, open_volume
 from bids_mrfparc.formats.names import File
 from bids_mrfparc.spaces.grid import Grid
 
-from .encoding import WAY_OUT, shift_per_hz
+from .encoding import WAY_OUT, lacking, shift_per_hz
 from .fieldmap_links import ECHO_PLANAR, Links
 from .index import Index
 from .raw import RawRun, same_run
@@ -87,11 +87,23 @@ FieldMap = OppositePair | PhaseMaps | DirectMap
 
 
 def find_field_map(run: RawRun, index: Index) -> FieldMap | None:
-    """The field map that is linked to a run. One that cannot be used is refused."""
-    links = Links(run.file, index)
-    files = links.linked()
-    if not files:
-        return None
+    """The best usable field map that is linked to a run. If none is usable, the best's fault."""
+    links, faults = Links(run.file, index), []
+    groups = links.linked()
+    for files in groups:
+        try:
+            field_map = _open(files, run, links)
+        except InputError as fault:
+            faults.append(fault)
+            continue
+        links.note_choice([scan.file for scan in field_map.scans], len(groups) > 1)
+        return field_map
+    if faults:
+        raise faults[0]
+    return None
+
+
+def _open(files: list[File], run: RawRun, links: Links) -> FieldMap:
     by_suffix = {file.suffix: file for file in reversed(files)}
     if file := by_suffix.get("phasediff"):
         return _phase_difference(file, links)
@@ -110,9 +122,9 @@ def _phase_difference(file: File, links: Links) -> PhaseMaps:
     else:
         seconds = sidecars.number("EchoTimeDifference", *_ECHO_S)
     if not seconds:
-        raise refusal(
+        raise lacking(
             "a phase difference map needs two different echo times, and its sidecar lacks them.",
-            f"Give EchoTime1 and EchoTime2, in seconds, as the magnitudes have them. {WAY_OUT}",
+            "Give EchoTime1 and EchoTime2, in seconds, as the magnitudes have them.",
             field_map=file,
         )
     return PhaseMaps((_one_volume(file),), _magnitude(file, links), seconds)
@@ -123,9 +135,9 @@ def _two_phases(file: File, links: Links) -> PhaseMaps:
     files = [first.file, second.file]
     early, late = (links.sidecars(phase).number("EchoTime", *_ECHO_S) for phase in files)
     if early is None or late is None or early == late:
-        raise refusal(
+        raise lacking(
             "two phase maps need two different echo times, and their sidecars lack them.",
-            f"Give each its EchoTime, in seconds. {WAY_OUT}",
+            "Give each its EchoTime, in seconds.",
             field_map=files,
         )
     grid, other = (Grid.of(scan.image.shape, scan.image.affine) for scan in (first, second))
@@ -137,13 +149,12 @@ def _two_phases(file: File, links: Links) -> PhaseMaps:
 
 def _direct(file: File, links: Links) -> DirectMap:
     units = links.sidecars(file).get("Units")
+    fix = "Give them in its sidecar, as Hz, rad/s or T."
+    if units is None:
+        raise lacking("a field map's Units are not given.", fix, field_map=file)
     factor = _HZ_PER_UNIT.get(str(units).strip().lower())
     if factor is None:
-        raise refusal(
-            f"a field map's Units are {'not given' if units is None else repr(units)}.",
-            f"Give them in its sidecar, as Hz, rad/s or T. {WAY_OUT}",
-            field_map=file,
-        )
+        raise refusal(f"a field map's Units are {units!r}.", f"{fix} {WAY_OUT}", field_map=file)
     return DirectMap(_one_volume(file), _magnitude(file, links), factor)
 
 
@@ -161,9 +172,9 @@ def _magnitude(file: File, links: Links) -> Scan:
 def _partner(file: File, links: Links, *suffixes: str) -> File:
     if partner := links.beside(file, *suffixes):
         return partner
-    raise refusal(
+    raise lacking(
         f"a field map lacks its {suffixes[0]} image.",
-        f"Convert it from the scanner's files, and put it in the same folder. {WAY_OUT}",
+        "Convert it from the scanner's files, and put it in the same folder.",
         field_map=file,
         looked_for=f"{file.path.name.rpartition('_')[0]}_{suffixes[0]}.nii.gz",
     )
@@ -180,11 +191,11 @@ def _opposite_pair(files: list[File], run: RawRun, links: Links) -> OppositePair
     def rank(pair: tuple[int, int]) -> tuple[object, ...]:
         a, b = (scans[i].file for i in pair)
         return (
-            a.get("ses") != b.get("ses"),
             round(float(units[pair[0]] @ units[pair[1]])),
             a.suffix != b.suffix,
             a.suffix == "bold",
             a.get("echo") != b.get("echo"),
+            max(links.distance(a), links.distance(b)),
         )
 
     pairs = [
@@ -198,8 +209,20 @@ def _opposite_pair(files: list[File], run: RawRun, links: Links) -> OppositePair
             run=run.file,
             field_map=files,
         )
+    pairs = [(i, j) for i, j in pairs if _in_one_session(scans[i].file, scans[j].file)]
+    if not pairs:
+        raise lacking(
+            "scans from two sessions, and so in two fields, cannot be paired as a field map.",
+            "Link an opposite scan of the run's own session.",
+            run=run.file,
+            field_map=files,
+        )
     i, j = min(pairs, key=rank)
     return OppositePair((scans[i], scans[j]), np.array([shifts[i], shifts[j]]))
+
+
+def _in_one_session(a: File, b: File) -> bool:
+    return a.get("ses") == b.get("ses") or None in (a.get("ses"), b.get("ses"))
 
 
 def _own_scan(run: RawRun, others: list[File], links: Links) -> Scan:

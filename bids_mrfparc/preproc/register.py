@@ -98,10 +98,8 @@ def register_through_t1w(
     else:
         distortion = _placed_field(job, field, mean, seed)
 
-    trial, checks = (
-        None,
-        [check(_BEFORE if distortion else "", rigid, picture)],
-    )
+    trial = None
+    checks = [check(_BEFORE if distortion else "", rigid, picture)]
     if distortion:
         corrected, picture = fit(distortion.unwarp(head))
         trial = _try(job, distortion, rigid.agreement, corrected.agreement, "the T1w")
@@ -134,6 +132,12 @@ def register_without_t1w(
                 for mean in means
             )
         trial = _try(job, distortion, before, after, "the field map's undistorted image")
+        if job.correction and file in job.correction.files:
+            log.warning(
+                "%s is part of its own field map and there is no T1w, so nothing could check its "
+                "distortion correction. Look at it in the report.",
+                file.path.name,
+            )
     mean = trial.distortion.unwarp(motion.mean) if trial and trial.is_applied else motion.mean
     with stripping(file):
         head = extract_brain(mean, None, is_t1w=False)

@@ -1,11 +1,12 @@
 """Plans the preprocessing of one session: its T1w, its lesion's scan and its runs."""
 
 import logging
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bids_mrfparc.dataset.anatomy import choose_t1w, find_anatomy
-from bids_mrfparc.dataset.encoding import encoding_axis, shift_per_hz
+from bids_mrfparc.dataset.encoding import Incomplete, encoding_axis, shift_per_hz
 from bids_mrfparc.dataset.fieldmaps import find_field_map
 from bids_mrfparc.dataset.index import Index
 from bids_mrfparc.dataset.lesions import REGISTRATION, checksum, find_drawn, find_route
@@ -101,17 +102,27 @@ def _plan_correction(
     if settings.distortion_correction == "never":
         return None
     sidecars = Metadata(run.file, index.files)
-    if field_map := find_field_map(run, index):
-        return ByFieldMap(field_map, shift_per_hz(run.file, run.image, sidecars))
+    with _unless_incomplete(f"The field map of {run.name} was not used"):
+        if field_map := find_field_map(run, index):
+            return ByFieldMap(field_map, shift_per_hz(run.file, run.image, sidecars))
     if settings.distortion_correction != "anatomy":
         return None
     if not has_t1w:
-        log.warning(
-            "--distortion-correction anatomy needs a T1w, so %s is not corrected.", run.name
-        )
+        log.warning("Without a T1w, %s could not be corrected by its anatomy.", run.name)
         return None
-    orientation = Grid.of(run.image.shape, run.image.affine).orientation
-    return ByAnatomy(int(orientation[encoding_axis(run.file, sidecars), 0]))
+    with _unless_incomplete(f"{run.name} was not corrected by its anatomy"):
+        orientation = Grid.of(run.image.shape, run.image.affine).orientation
+        return ByAnatomy(int(orientation[encoding_axis(run.file, sidecars), 0]))
+    return None
+
+
+@contextmanager
+def _unless_incomplete(outcome: str) -> Iterator[None]:
+    """Some scanners' files never give all that a correction needs, and their runs still serve."""
+    try:
+        yield
+    except Incomplete as missing:
+        log.warning("%s: %s", outcome, missing)
 
 
 def _run_inputs(run: RawRun, correction: ByFieldMap | ByAnatomy | None) -> list[object]:

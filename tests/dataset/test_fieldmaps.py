@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 
-from bids_mrfparc.dataset.encoding import shift_per_hz
+from bids_mrfparc.dataset.encoding import Incomplete, shift_per_hz
 from bids_mrfparc.dataset.fieldmaps import find_field_map
 from bids_mrfparc.dataset.index import Dataset, Index
 from bids_mrfparc.dataset.raw import open_raw_run
@@ -97,6 +97,16 @@ FOUND = {
         | {f"run-{n}_epi": PA | FOR | {"AcquisitionTime": f"{10 + n}:00:00"} for n in (1, 2, 3)},
         "task-rest_run-01_bold run-2_epi",
     ),
+    "the same shim before the nearest in time": (
+        {RUN: AP | {"AcquisitionTime": "12:50:00", "ShimSetting": [1, 2]}}
+        | {"run-1_epi": PA | FOR | {"AcquisitionTime": "12:30:00", "ShimSetting": [1, 2]}}
+        | {"run-2_epi": PA | FOR | {"AcquisitionTime": "12:59:00", "ShimSetting": [1, 3]}},
+        "task-rest_run-01_bold run-1_epi",
+    ),
+    "a usable one behind one that is not": (
+        phasediff(**FOR) | {"dir-AP_epi": AP | FOR},
+        "phasediff magnitude1",
+    ),
     "one identifier in every session": (
         {"ses-b/func/sub-1_ses-b_task-rest_bold": AP | SOURCE}
         | {f"ses-{s}/fmap/sub-1_ses-{s}_dir-PA_epi": PA | NAMED for s in "abc"},
@@ -169,15 +179,32 @@ FAULTS = {
         "needs TotalReadoutTime",
         "epi.nii",
     ),
+    "a partner from another session": (
+        {
+            "ses-b/func/sub-1_ses-b_task-rest_bold": AP | SOURCE,
+            "ses-a/fmap/sub-1_ses-a_epi": PA | NAMED,
+        },
+        "two sessions",
+        "epi.nii",
+    ),
     "a link that is no text": (phasediff(IntendedFor={"a": 1}), "neither a text", "phasediff.json"),
 }
 
 
 @pytest.mark.parametrize(("scans", "cause", "file"), FAULTS.values(), ids=FAULTS)
-def test_a_bad_field_map_is_refused_by_name(tmp_path, scans, cause, file):
+def test_a_bad_field_map_is_reported_by_name(tmp_path, scans, cause, file):
     with pytest.raises(InputError, match=f"(?s){cause}") as error:
         find(tmp_path, scans)
     assert file in str(error.value)
+    is_missing = cause.startswith(("two ", "lacks ", "needs ", "Units are not"))
+    assert isinstance(error.value, Incomplete) == is_missing
+
+
+def test_a_damaged_sidecar_of_another_field_map_costs_only_that_one(tmp_path, caplog):
+    find(tmp_path, phasediff(**FOR) | {"acq-dwi_epi": {}})
+    (tmp_path / "sub-1/fmap/sub-1_acq-dwi_epi.json").write_text('{"IntendedFor": "dwi",}')
+    assert endings(find_field_map(*open_run(tmp_path))) == "phasediff magnitude1"
+    assert "acq-dwi_epi.json" in caplog.text
 
 
 def shift_of(root):

@@ -5,7 +5,6 @@ import pytest
 
 from bids_mrfparc.dataset.index import Dataset, Index
 from bids_mrfparc.dataset.raw import find_raw_runs, open_raw_run
-from bids_mrfparc.errors import InputError
 from bids_mrfparc.preproc.methods.echoes import decay_rate
 from bids_mrfparc.preproc.motion import gather_motion, survey_run, timed_volumes
 from bids_mrfparc.settings import Selection
@@ -66,7 +65,6 @@ def test_without_echo_times_one_echo_serves(tmp_path, caplog):
     assert not run.echoes and run.file.get("echo") == "2" and "its own EchoTime" in caplog.text
 
 
-def test_a_shorter_echo_is_refused(tmp_path):
+def test_echoes_of_different_lengths_are_not_combined(tmp_path, caplog):
     save(write_echoes(tmp_path), np.ones((12, 8, 8, 11)), np.eye(4), "PLS")
-    with pytest.raises(InputError, match=r"(?s)number of volumes.*echo-3"):
-        open_run(tmp_path)
+    assert not open_run(tmp_path).echoes and "echo-3_bold.nii differ" in caplog.text

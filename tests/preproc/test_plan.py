@@ -134,6 +134,15 @@ def test_the_flag_and_the_scans_decide_the_correction(tmp_path, capsys, choice, 
     assert f"distortion: {expected}" in capsys.readouterr().out
 
 
+def test_a_run_whose_sidecar_lacks_the_sign_goes_without_its_field_map(tmp_path):
+    build(tmp_path, [EPI])
+    write((tmp_path / "bids/sub-1" / EPI).with_suffix(".json"), {"IntendedFor": RUN})
+    found = plan(tmp_path, [RUN, T1W], {"PhaseEncodingAxis": "j"}, distortion_correction="anatomy")
+    (visit,) = found.visits
+    assert found.fault is None and visit.runs[0].correction.axis == 1
+    assert any("needs PhaseEncodingDirection" in note.text for note in visit.notes)
+
+
 def test_a_run_left_over_goes_to_the_space_of_the_others(tmp_path):
     assert plan(tmp_path, CASES["one run left"][0]).visits[0].space == SPACE
 
