@@ -132,13 +132,15 @@ class Glioma:
 def by_us(study, flags):
     """The lesion on the voxels of `template(VOXEL_MM)`, after any registration that it needs."""
     settings = settings_for(study.root, study.out, "--nprocs", 1, *flags)
-    with Display(settings.running.verbose) as display:
-        done = preprocess(find_datasets(study.root), ["01"], settings, ANALYSES, display)
-    assert done.ready == ["01"]
     run = File.parse(study.one("*_bold.nii.gz"), "fmriprep", study.preproc)
-    lesion = resolve_lesion(Index(done.datasets, "01"), run, settings.lesion)
     grid = template(VOXEL_MM).grid
-    return mask_lesion(lesion.mask.image, lesion.transforms, grid, settings.lesion)
+    with (
+        Display(settings.running.verbose) as display,
+        preprocess(find_datasets(study.root), ["01"], settings, ANALYSES, display) as done,
+    ):
+        assert done.ready == ["01"]
+        lesion = resolve_lesion(Index(done.datasets, "01"), run, settings.lesion)
+        return mask_lesion(lesion.mask.image, lesion.transforms, grid, settings.lesion)
 
 
 def errors_mm(found, expected):

@@ -17,6 +17,7 @@ from bids_mrfparc.spaces.resampling import box_grid, sample
 from bids_mrfparc.spaces.tissue import template_tissue
 from tests import dicom
 from tests.stored import LEFT_HAND_AREA, balls, stored
+from tests.study import write
 
 pytestmark = pytest.mark.slow
 T1W = box_grid((-90, -120, -80), (90, 90, 100), 2)
@@ -56,6 +57,7 @@ def records(tmp_path_factory):
         template_mm_affine=warp.affine,
     )
     record.content["Native"] = {"T1w": "bids::T1w.nii.gz", "Backdrop": "backdrop.npz"}
+    write(record.path, record.content)
     return [record]
 
 
