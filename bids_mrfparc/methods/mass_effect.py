@@ -28,8 +28,9 @@ CLEAR = 0.8
 # The tissue is pooled in cubes, and those within EVIDENCE_MM of a lesion are the evidence. So many
 # count as one observation, because smoothing and a person's departures from the atlas span several.
 EVIDENCE_MM, CUBE_MM, CUBES_PER_OBSERVATION = 45.0, 5.0, 16
-# The networks' signals come mostly from beyond this distance.
-FAR_MM = 30.0
+# The networks' signals come mostly from beyond this distance. Tissue that helps to make a signal
+# follows it, and so would seem not to have moved.
+FAR_MM = 45.0
 # A true displacement departs from the best candidate by about this share of its length.
 MISFIT = 0.4
 # A movement this small at the lesion's edge, with this decay, cannot be told from none.
@@ -167,11 +168,8 @@ def estimate_mass_effect(
     sums = sum_by_label(features, np.where(in_atlas > 0, networks, -1), n_networks)
     kappa = evidence_weight(sums, (in_atlas > 0).sum(), dimension)
     distances = [pushes.distance.at(centres) for pushes in candidates]
-    farness = 1 - np.exp(-((np.min(distances, axis=0) / FAR_MM) ** 2))
-    members = (
-        (farness * in_atlas).astype(np.float32),
-        (networks, np.arange(len(centres))),
-    )
+    farness = 1 - np.exp(-((np.min(distances, axis=0) / FAR_MM) ** 4))
+    members = (farness * in_atlas).astype(np.float32), (networks, np.arange(len(centres)))
     references = at_length_one(csr_array(members, (n_networks, len(centres))) @ features)
     for pushes, distance in zip(candidates, distances, strict=True):
         if (near := distance <= EVIDENCE_MM).any():
