@@ -26,6 +26,8 @@ from .strip import StrippingError, rough_brain
 _LEAST_SIGNAL = 0.3
 # A field in a head at 7 T spans about 1,000 Hz, and at 1.5 T about 100.
 _SPAN_HZ = 2, 5000
+# Two scans that were made for the purpose have one contrast, and can show the field's sharp peaks.
+_DEDICATED_STIFFNESS = 0.15
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ def _from_pair(pair: OppositePair, seed: int) -> Field:
         )
         for head, shift in zip(heads, pair.shifts, strict=True)
     )
-    hz = Volume(fit_field(first, second), grid)
+    is_dedicated = all(scan.file.suffix == "epi" for scan in pair.scans)
+    hz = Volume(fit_field(first, second, _DEDICATED_STIFFNESS if is_dedicated else 1), grid)
     anatomy = Distortion.of(hz, pair.shifts[0]).undo(heads[0])
     return Field(hz, anatomy, foreground(anatomy.data))
 

@@ -29,6 +29,9 @@ from .template import Template, standard_grid
 
 log = logging.getLogger(__name__)
 
+# The edge agreement differs by about this much between two right registrations. A measured field
+# is not dropped for less.
+_REGISTRATION_NOISE = 0.005
 _BEFORE = " before distortion correction"
 
 
@@ -42,10 +45,7 @@ class Trial:
     distortion: Distortion
     before: float
     after: float
-
-    @property
-    def is_applied(self) -> bool:
-        return self.after >= self.before
+    is_applied: bool
 
 
 @dataclass(frozen=True)
@@ -170,10 +170,12 @@ def _placed_field(job: RunJob, field: Field | None, mean: Volume, seed: int) -> 
 
 
 def _try(job: RunJob, distortion: Distortion, before: float, after: float, target: str) -> Trial:
-    trial = Trial(distortion, before, after)
+    is_measured = isinstance(job.correction, ByFieldMap)
+    slack = _REGISTRATION_NOISE if is_measured else 0
+    trial = Trial(distortion, before, after, after >= before - slack)
     if not trial.is_applied:
         advice = ""
-        if isinstance(job.correction, ByFieldMap):
+        if job.correction and is_measured:
             names = " and ".join(file.path.name for file in job.correction.files)
             advice = (
                 " Check the sign of PhaseEncodingDirection and the readout time in the sidecars, "

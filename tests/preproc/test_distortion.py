@@ -175,7 +175,7 @@ def test_a_real_pair_agree_better_and_the_field_is_high_over_the_sinuses(real_da
         image = nib.load(real_data / "fieldmaps" / f"dir-{name}_epi.nii.gz").slicer[
             34:94:2, :, 15:45
         ]
-        image.to_filename(path := tmp_path / f"{name}.nii")
+        image.to_filename(path := tmp_path / f"dir-{name}_epi.nii")
         scans.append(Scan(File.parse(path), open_volume(path)))
     shifts = np.outer([-0.0355, 0.0355], image.affine[:3, 1])
     field = measure_field(OppositePair(tuple(scans), shifts), 0)

@@ -51,6 +51,7 @@ def fit_field(first: Encoded, second: Encoded, stiffness: float = 1) -> np.ndarr
     """The field in Hz, on the first image's voxels.
 
     It is known up to a constant, which no pair can tell from a shift of the head.
+    `stiffness` multiplies the cost of its roughness.
     """
     # In these units the field is a shift in mm, so its roughness costs alike in every protocol.
     mm_per_hz = np.linalg.norm(first.shift - second.shift) / 2
