@@ -23,10 +23,11 @@ def run_every_import() -> None:
                 exec(ast.unparse(node), {})
 
 
-def compile_warping() -> None:
-    """The demo has no transforms, so it does not reach these kernels."""
+def compile_resampling() -> None:
+    """The demo has no transforms and no raw scans, so it does not reach these kernels."""
     import numpy as np
 
+    from bids_mrfparc.methods.interpolation import cubic_at, linear_at, linear_on, spline_of
     from bids_mrfparc.methods.warping import displace
     from bids_mrfparc.spaces.grid import Volume
     from bids_mrfparc.spaces.native import NativeLookup, SmoothLookup
@@ -35,6 +36,9 @@ def compile_warping() -> None:
     cube = Volume.of(np.ones((2, 2, 2), bool), np.eye(4))
     lookup = NativeLookup.of(cube.grid, lambda points: points, cube).only(np.ones(8, bool))
     SmoothLookup(lookup, cube.data).vote(cube.data.astype(np.int16))
+    linear_at(cube.data, np.eye(4), np.zeros((1, 3)))
+    linear_on(cube.data, np.eye(4), (2, 2, 2))
+    cubic_at(spline_of(cube.data), np.eye(4), np.zeros((1, 3)))
 
 
 if __name__ == "__main__":
@@ -42,5 +46,5 @@ if __name__ == "__main__":
         if code := demo.main([folder, "--patients", "1"]):
             sys.exit(code)
     with prepared(omp_nthreads=1):
-        compile_warping()
+        compile_resampling()
         run_every_import()
