@@ -21,8 +21,11 @@ def work_folder(given: Path | None, names: list[str]) -> Iterator[Path]:
             yield Path(temporary)
         return
     with ExitStack() as stack:
-        for name in sorted(names):  # In one order, so that no two jobs wait for each other.
-            stack.enter_context(turn(given / TOP, name))
+        # A participant's graphs share one turn, so that the next clears it after any of them.
+        # They are taken in one order, so that no two jobs wait for each other.
+        for owner in sorted({name.partition("_")[0] for name in names}):
+            stack.enter_context(turn(given / TOP, owner))
+        for name in names:
             for step in list((given / TOP / name).glob("*/")):
                 # A crash of the machine can empty files, and a cluster's purge removes old ones.
                 if not is_reusable(step) or any(not p.stat().st_size for p in step.glob("*.pklz")):
