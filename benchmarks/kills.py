@@ -6,7 +6,8 @@ the files of a result must come from one run. At the end, the folder must equal 
 nothing may be left in the work and temporary folders.
 
 Jobs are forked from this process, which spares them the imports. Hard links fail in all of them,
-and flock fails or does nothing in a third of the rounds.
+and flock fails or does nothing in a third of the rounds. Compile the kernels first, by any run:
+else the clean run is slow, and many timed kills come after the job's end.
 
 --full-disks N also runs each scenario N times on a small tmpfs that fills, which needs root.
 """
