@@ -6,9 +6,11 @@ import os
 import shutil
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from bids_mrfparc.scratch import job_scratch
 
@@ -31,6 +33,7 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
     saved = dict(os.environ)
     # As an exception, SIGTERM stops the workers and removes the temporary folders on its way out.
     handler = signal.signal(signal.SIGTERM, _exit)
+    hook, sys.unraisablehook = sys.unraisablehook, _signal_again
     try:
         with job_scratch() as folder:
             scratch = str(folder)
@@ -47,6 +50,7 @@ def prepared(omp_nthreads: int) -> Iterator[None]:
             _import_nibabel_alone()
             yield
     finally:
+        sys.unraisablehook = hook
         signal.signal(signal.SIGTERM, handler)
         os.environ.clear()
         os.environ.update(saved)
@@ -64,3 +68,13 @@ def _import_nibabel_alone() -> None:
 
 def _exit(number: int, _: object) -> None:
     raise SystemExit(128 + number)
+
+
+def _signal_again(lost: Any) -> None:
+    """Python drops a signal's exception if it arises in a finaliser, or while a worker forks."""
+    number = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}.get(lost.exc_type)
+    if number:  # Not at once, since an exception in this function would be dropped too.
+        main = threading.main_thread().ident
+        threading.Timer(0.05, signal.pthread_kill, (main, number)).start()
+    else:
+        sys.__unraisablehook__(lost)

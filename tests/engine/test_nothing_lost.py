@@ -217,6 +217,20 @@ def test_a_signal_to_the_job_stops_its_workers(here, way, code):
         assert not list(here.tmp.iterdir())
 
 
+def test_sigterm_is_heeded_also_while_a_worker_is_forked(here):
+    def signal_at_first_fork():
+        def send():
+            if numbers:
+                signal.raise_signal(numbers.pop())
+
+        numbers = [signal.SIGTERM]
+        os.register_at_fork(after_in_parent=send)
+
+    job = here.job(*NEW, prepare=signal_at_first_fork).wait()
+    assert job.code == 143
+    assert "Traceback" not in job.log
+
+
 def test_an_unknown_user_without_a_home_can_run(here):
     unknown = (
         "import pwd, sys; pwd.getpwuid = {}.__getitem__; from bids_mrfparc.cli.main import main; "
