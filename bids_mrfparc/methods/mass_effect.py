@@ -16,10 +16,10 @@ from scipy.special import softmax
 from .fit import Displacement
 from .lattice import NearestLabel, cells, extent, mean_by_cell
 from .pushes import REACH_MM, Pushes, fall_off, separate_lesions
-from .signals import lengths, sum_by_label
+from .signals import lengths, normalised, sum_by_label
 from .softmrf import evidence_weight
 from .stretch import shares_of
-from .whitening import at_length_one, half_whiten
+from .whitening import half_whiten
 
 # Before the data are seen: the odds that a lesion has moved anything, and the spread of the amount.
 PRIOR_ODDS, PRIOR_MM = 0.25, 12.0
@@ -170,7 +170,7 @@ def estimate_mass_effect(
     distances = [pushes.distance.at(centres) for pushes in candidates]
     farness = 1 - np.exp(-((np.min(distances, axis=0) / FAR_MM) ** 4))
     members = (farness * in_atlas).astype(np.float32), (networks, np.arange(len(centres)))
-    references = at_length_one(csr_array(members, (n_networks, len(centres))) @ features)
+    references = normalised(csr_array(members, (n_networks, len(centres))) @ features)
     for pushes, distance in zip(candidates, distances, strict=True):
         if (near := distance <= EVIDENCE_MM).any():
             # Half of kappa is about what is left of it in softmrf's calibrated probabilities.

@@ -11,8 +11,7 @@ from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from .lattice import Distance, cells, mean_by_cell
-from .signals import blocks
-from .whitening import at_length_one
+from .signals import blocks, normalised
 
 AMOUNTS_MM = (-15, -12, -9, -6, -3, 3, 6, 9, 12, 15, 18, 21)
 DECAYS_MM = (12, 24, 48)
@@ -62,7 +61,7 @@ class Pushes:
             for i, power in enumerate(POWERS):
                 weights = mass / np.sqrt(squares) ** (power + 1)
                 away = coords[rows] * weights.sum(axis=1, keepdims=True) - weights @ sources
-                outward[i, rows] = at_length_one(away)
+                outward[i, rows] = normalised(away)
         return outward
 
 

@@ -14,9 +14,9 @@ from scipy.sparse import csr_array
 from .compiled import kernel
 from .fit import MAX_ITERATIONS, Displacement, Fit, Problem
 from .nearby import is_mesh, nearby_networks, spacing
-from .signals import lengths
+from .signals import lengths, normalised
 from .stretch import smooth_stretched
-from .whitening import at_length_one, half_whitening
+from .whitening import half_whitening
 
 # kappa, against the concentration that the data show. It is 20 for usual scans of 4 to 10 minutes.
 # It rises only slowly beyond, because a real node mixes networks, and more data do not undo that.
@@ -54,13 +54,13 @@ def softmrf(problem: Problem, retention: float) -> Fit:
     projection, scales, dimension = half_whitening(series, shares)
     weights = scales * shares.astype(np.float32)
     sums = _sums(series, weights, networks, p, n_networks) @ projection
-    kappa, anchors = evidence_weight(sums, shares.sum(), dimension), at_length_one(sums)
+    kappa, anchors = evidence_weight(sums, shares.sum(), dimension), normalised(sums)
     labels, converged, iteration = atlas, False, 0
     while not converged and iteration < MAX_ITERATIONS:
         iteration += 1
         if iteration > 1:
             sums = _sums(series, weights, networks, p, n_networks) @ projection
-        references = at_length_one(at_length_one(sums) + anchors) @ projection.T
+        references = normalised(normalised(sums) + anchors) @ projection.T
         scores = _products(series, kappa * scales, networks, references)
         for _ in range(n_steps):
             p = _walk(p, networks, graph.indptr, graph.indices, graph.data, n_networks)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from .signals import blocks, lengths
+from .signals import blocks, lengths, normalised
 
 # Bounds the memory of long scans, whose weakest components are noise.
 MAX_COMPONENTS = 256
@@ -36,17 +36,12 @@ def half_whitening(series: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, 
     return projection, scales, float(singular.sum() ** 2 / (singular @ singular))
 
 
-def at_length_one(rows: np.ndarray) -> np.ndarray:
-    """Unlike `signals.unit`, this does not centre them. A row of zeros stays so."""
-    return rows / np.maximum(lengths(rows), 1e-30)[:, None]
-
-
 def _components(series: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest singular values, and the (time, components) matrix V."""
     n_times = series.shape[1]
     gram = np.zeros((n_times, n_times))
     for rows in blocks(len(series), min(n_times, 256)):
-        block = at_length_one(series[rows])
+        block = normalised(series[rows])
         block *= np.sqrt(shares[rows, None], dtype=block.dtype)
         gram += block.T @ block
     power, directions = eigh(gram, subset_by_index=(max(n_times - MAX_COMPONENTS, 0), n_times - 1))
