@@ -8,6 +8,8 @@ Needs MRFPARC_TEST_DATA. Usage: language_side.py [TRIALS_FOR_EACH_RUN]
 import sys
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -85,18 +87,10 @@ def real_runs():
         wanted.flat[priors.pairs.nodes] = True
         for run in job.rest:
             mask, keep = run.brain_mask.path, run.confounds.keep
-            samples = read_run(
-                run.image,
-                keep,
-                mask,
-                none,
-                tissue_classes(grid),
-                6,
-                grid,
-                labels * wanted,
-                none,
-                False,
-            )
+            how = none, tissue_classes(grid), 6, grid, labels * wanted, none, False
+            with TemporaryDirectory() as folder:
+                samples = read_run(run.image, keep, mask, *how, Path(folder))
+                samples = replace(samples, stored=samples.series)
             yield run, samples, priors, grid
 
 
@@ -149,7 +143,7 @@ def trial(rng, case, side, run, samples, priors, grid):
 
     def adding(signal):
         added = np.outer(percent * samples.mean.data.flat[samples.nodes] / 100, signal)
-        return replace(samples, series=base + added.astype(np.float32), has_signal=has_signal)
+        return replace(samples, stored=base + added.astype(np.float32), has_signal=has_signal)
 
     resting = adding(slow_signals(rng, 1, len(run.times), run.tr)[0])
     quality = measure_quality(resting, run, priors, grid)

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,11 @@ from bids_mrfparc.derivatives.files import write_image
 from bids_mrfparc.simulate.cohort import describe_dataset, write_scan
 from bids_mrfparc.simulate.patient import simulate_patient
 from bids_mrfparc.simulate.scans import simulate_scan
+
+# In /proc/PID/smaps: a mapping's device and inode, and its pages.
+_FIELDS = [
+    re.compile(text) for text in (r" (\w\w+:\w\w \d+) ", r"\nRss: +(\d+)", r"\nAnonymous: +(\d+)")
+]
 
 
 def best_of(repeats, function):
@@ -43,7 +49,7 @@ def run(line, watch=False, environment=None):
         start, peak = time.perf_counter(), 0
         process = subprocess.Popen(line, stdout=log, stderr=log, env=environment)
         while watch and process.poll() is None:
-            with suppress(OSError, KeyError):  # A process has just ended.
+            with suppress(OSError):  # A process has just ended.
                 peak = max(peak, _summed_gb(process.pid))
             time.sleep(0.03)
         if process.wait():
@@ -54,14 +60,16 @@ def run(line, watch=False, environment=None):
 
 def _summed_gb(pid):
     """A page that the processes share counts once, and in full if other programs share it too."""
-    anonymous, from_files = 0, []
+    anonymous, from_files = 0, Counter()
     for member in _family(pid):
-        text = Path(f"/proc/{member}/smaps_rollup").read_text()
-        kb = {name: int(size) for name, size in re.findall(r"(\w+): +(\d+) kB", text)}
-        anonymous += kb["Pss_Anon"]
-        from_files.append(kb["Rss"] - kb["Anonymous"])
-    # The processes map the same libraries and values, so the largest stands for them all.
-    return (anonymous + max(from_files)) * 1024e-9
+        own, text = Counter(), Path(f"/proc/{member}/smaps").read_text()
+        for inode, rss, anon in zip(*(field.findall(text) for field in _FIELDS), strict=True):
+            own[inode] += int(rss) - int(anon)
+        # Of each file, the process that has mapped the most stands for them all.
+        from_files |= own
+        rollup = Path(f"/proc/{member}/smaps_rollup").read_text()
+        anonymous += sum(map(int, re.findall(r"Pss_Anon: +(\d+)", rollup)))
+    return (anonymous + from_files.total()) * 1024e-9
 
 
 def _family(pid):

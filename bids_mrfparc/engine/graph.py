@@ -48,7 +48,8 @@ class Graph:
     A step whose function raises InputError is refused, and so is every step that needs its value.
     The other steps go on. A function with a parameter `notes` gets what the steps before it logged.
     One with a parameter `refusals` runs in any case: it gets `Refused` in place of each such
-    value, and there the messages.
+    value, and there the messages. One with a parameter `step_folder` may keep files there for the
+    later steps.
     """
 
     def __init__(self, label: str, stage: str = "") -> None:

@@ -5,7 +5,7 @@ import mmap
 import pickle
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,6 +19,7 @@ from bids_mrfparc.scratch import NO_ROOM, writing
 from .graph import Call, Refused, Step
 
 RESULT, FAILURE = "result.pickle", "failure.txt"
+_FILES = "files"
 _ALIGNMENT, _SHARED_BYTES = 64, 2**24
 
 
@@ -29,6 +30,7 @@ class Status:
     notes: list[Note]  # of this step and those before it
     refusal: str | None = None  # why it has no value
     traceback: str | None = None  # only for the step that raised the refusal
+    files: dict[Path, int] = field(default_factory=dict)  # what it keeps beside, and their sizes
 
 
 def run_step(call: Call, folder: Path) -> None:
@@ -46,11 +48,12 @@ def run_step(call: Call, folder: Path) -> None:
                     status = Status(notes, str(error), traceback.format_exc())
         confirm_turns()
         with writing(folder / RESULT), (folder / RESULT).open("wb") as stream:
-            pickle.dump(status, stream)
+            pickle.dump(replace(status, files=_sizes(folder)), stream)
             _dump(value, stream)
     except Exception as error:
         with suppress(OSError):
-            (folder / RESULT).unlink(missing_ok=True)  # On a full disk, this makes room.
+            for path in [folder / RESULT, *_sizes(folder)]:  # On a full disk, this makes room.
+                path.unlink(missing_ok=True)
             (folder / FAILURE).write_text(explain(error), errors="backslashreplace")
         raise
 
@@ -78,6 +81,9 @@ def load_arguments(call: Call, folder: Path, notes: list[Note]) -> tuple[dict[st
     for name, value in (("notes", notes), ("refusals", refusals)):
         if name in parameters:
             arguments[name] = value
+    if "step_folder" in parameters:
+        arguments["step_folder"] = folder / _FILES
+        (folder / _FILES).mkdir(exist_ok=True)
     return arguments, refusals
 
 
@@ -95,7 +101,8 @@ def is_reusable(folder: Path) -> bool:
             end = stream.tell()
         for size in sizes:
             end += -end % _ALIGNMENT + size
-        return status.refusal is None and end == (folder / RESULT).stat().st_size
+        whole = end == (folder / RESULT).stat().st_size and status.files == _sizes(folder)
+        return whole and status.refusal is None
     except Exception:  # Half a pickle can raise nearly anything.
         return False
 
@@ -121,6 +128,11 @@ def explain(error: Exception) -> str:
         )
     trace = "".join(traceback.format_exception(error))
     return f"an internal error stopped the work. Please report it.\n{trace}"
+
+
+def _sizes(folder: Path) -> dict[Path, int]:
+    """By whole paths, since a value names its files by them and so does not survive a move."""
+    return {path.resolve(): path.stat().st_size for path in (folder / _FILES).glob("*")}
 
 
 def _dump(value: Any, stream: BinaryIO) -> None:

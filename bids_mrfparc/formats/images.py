@@ -74,11 +74,11 @@ def open_volume(path: Path) -> Image:
 def read_volume(image: Image) -> np.ndarray:
     """The (x, y, z) voxels of an image with one volume, in the file's axis order."""
     (volume,) = stream_volumes(image)
-    return volume
+    return np.require(volume, requirements="W")
 
 
 def stream_volumes(image: Image) -> Iterator[np.ndarray]:
-    """Each (x, y, z) volume in the file's axis order, scaled as nibabel scales it."""
+    """Each (x, y, z) volume in the file's axis order, scaled as nibabel scales it. Read-only."""
     if image.path.suffix.lower() in itk.EXTENSIONS:
         return itk.read_volumes(image)
     return _stream(image)
@@ -95,10 +95,10 @@ def _stream(image: Image) -> Iterator[np.ndarray]:
     with _decompressed(image.path) as (stream, _), ThreadPoolExecutor(1) as reader:
 
         def read(count: int) -> np.ndarray:
-            block = np.empty(count * size, np.uint8)
-            if stream.readinto(block.data) < len(block):
+            block = stream.read(count * size)  # `readinto` would read, and then copy.
+            if len(block) < count * size:
                 raise EOFError
-            return block.view(image.dtype).reshape(count, *image.shape[::-1])
+            return np.frombuffer(block, image.dtype).reshape(count, *image.shape[::-1])
 
         stream.seek(image.offset)
         ahead = deque(reader.submit(read, count) for count in counts[:_BLOCKS_AHEAD])

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numba import njit
 
-from .kernel_cache import CheckedFiles, copy_whole
+from .kernel_cache import KernelCache, copy_whole
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -14,12 +15,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Sums may be reordered, so that they vectorise; NaN and infinity keep their rules.
     """
-    options = {"nogil": True, "fastmath": {"reassoc"}, "error_model": "numpy"}
+    compiled = njit(nogil=True, fastmath={"reassoc"}, error_model="numpy")(function)
     try:
-        compiled = njit(cache=True, **options)(function)
+        compiled._cache = KernelCache(function)
     except RuntimeError:  # Numba found no folder that it may write to.
-        return njit(**options)(function)
-    compiled._cache._cache_file = CheckedFiles(compiled._cache._cache_file)
+        return compiled
     # Numba will not read a cache that it cannot write to, so a read-only install's is copied to the
     # one in use.
     source = Path(function.__code__.co_filename)
@@ -30,8 +30,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @kernel
-def load_runtime() -> None:
-    """A process's first call to any kernel takes half a second.
+def load_runtime() -> np.ndarray:
+    """A process's first call to a kernel imports parts of Numba.
 
     Workers forked after this one are spared it.
     """
+    return np.flatnonzero(np.zeros(1))

@@ -1,5 +1,7 @@
 """Censoring, filtering and nuisance regression."""
 
+from typing import Protocol
+
 import numpy as np
 from scipy.fft import dct, idct
 from scipy.linalg import blas, eigh, helmert
@@ -11,6 +13,12 @@ Band = tuple[float, float]
 
 # Below this share of its size before denoising, what is left of a series is rounding error.
 _ROUNDING = 1e-5
+
+
+class Rows(Protocol):
+    """(nodes, volumes) series, as an array or as anything that gives some of its rows."""
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray: ...
 
 
 def denoise(
@@ -44,7 +52,7 @@ def denoise(
 
 
 def denoise_to_scores(
-    series: np.ndarray,
+    series: Rows,
     keep: np.ndarray,
     regressors: np.ndarray,
     tr: float,
@@ -56,7 +64,7 @@ def denoise_to_scores(
 
     n is about the degrees of freedom that are left, often a third of the volumes. The scores' rows
     are centred, and have the series' lengths and products. So they can stand in for the series
-    wherever the order in time does not matter. They take over the memory of float32 `series`.
+    wherever the order in time does not matter.
     """
     keep = keep[n_dummy:]
     basis = _what_is_left(_nuisance(regressors[n_dummy:], keep, tr, band), keep, tr, band)
@@ -67,9 +75,9 @@ def denoise_to_scores(
         [_filter(block.astype(float), keep, tr, band)[0] @ basis.T for block in spikes],
         dtype=np.float32,
     )
-    scores = np.ndarray((len(rows), len(basis)), np.float32, buffer=series.data)
+    scores = np.empty((len(rows), len(basis)), np.float32)
     for part in blocks(len(rows), len(keep)):
-        block = _centred(series, rows[part], kept + n_dummy)
+        block = _centred(series[rows[part]], kept + n_dummy)
         found = block @ weights
         np.multiply(found, _scales(found, lengths(block), len(kept)), out=scores[part])
     return scores, basis.astype(np.float32)
@@ -178,11 +186,11 @@ def _scales(denoised: np.ndarray, before: np.ndarray, n_volumes: int) -> np.ndar
 
 
 @kernel
-def _centred(series: np.ndarray, rows: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    """These rows at these volumes, less their means."""
-    block = np.empty((len(rows), len(volumes)), np.float32)
-    for i in range(len(rows)):
-        row, chosen, total = series[rows[i]], block[i], 0.0
+def _centred(series: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    """The series at these volumes, less their means."""
+    block = np.empty((len(series), len(volumes)), np.float32)
+    for i in range(len(series)):
+        row, chosen, total = series[i], block[i], 0.0
         for t in range(len(volumes)):
             chosen[t] = row[np.uintp(volumes[t])]
         for t in range(len(volumes)):

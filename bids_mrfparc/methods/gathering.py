@@ -8,28 +8,21 @@ from scipy.sparse import csr_array
 
 from .compiled import kernel
 
-# Writing one column at a time is slow.
-_BATCH = 16
-
 
 class Gatherer:
-    """Builds (rows, time) float32 `series` from volumes, by a (rows, voxels) matrix of weights."""
+    """Takes weighted sums of a volume's voxels, by a (rows, voxels) matrix."""
 
-    def __init__(self, matrix: csr_array, n_volumes: int) -> None:
-        self.series = np.zeros((matrix.shape[0], n_volumes), np.float32)
-        self._batch = np.zeros((_BATCH, matrix.shape[0]), np.float32)
+    def __init__(self, matrix: csr_array) -> None:
+        self.n_rows = matrix.shape[0]
         self._matrix = (
             matrix.indptr.astype(np.int32, copy=False),
             matrix.indices.astype(np.int32, copy=False),
             matrix.data.astype(np.float32, copy=False),
         )
 
-    def add(self, t: int, volume: np.ndarray) -> None:
-        """Every volume must be added in turn, up to the last. Leading ones may be left at 0."""
-        slot = t % _BATCH
-        _weighted_sums(volume.ravel(), *self._matrix, self._batch[slot])
-        if slot == _BATCH - 1 or t == self.series.shape[1] - 1:
-            _store_columns(self.series, t - slot, self._batch[: slot + 1])
+    def __call__(self, volume: np.ndarray, out: np.ndarray) -> None:
+        """`volume` and the (rows,) `out` are float32."""
+        _weighted_sums(volume.ravel(), *self._matrix, out)
 
 
 @kernel
@@ -53,11 +46,3 @@ def _weighted_sums(
         for e in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
             total += weights[e] * values[np.uintp(places[e])]
         out[row] = total
-
-
-@kernel
-def _store_columns(series: np.ndarray, first: int, volumes: np.ndarray) -> None:
-    """Copies (volumes, rows) into the (rows, time) series, from the column `first`."""
-    for v in range(len(series)):
-        for t in range(len(volumes)):
-            series[v, np.uintp(first + t)] = volumes[t, v]

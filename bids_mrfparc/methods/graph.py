@@ -16,14 +16,15 @@ def voxel_edges(
     With 6 neighbours each counts 1, as in the paper, whatever the voxel's shape. With more, a
     weight is the inverse of the distance, in units of the voxel's shortest side.
     """
-    number = np.full(np.add(mask.shape, 2), -1, np.int32)
-    voxels = np.argwhere(mask) + 1
-    number[tuple(voxels.T)] = np.arange(len(voxels))
+    padded = np.pad(mask.astype(bool), 1)
+    voxels, number = np.flatnonzero(padded), np.full(padded.size, -1, np.int32)
+    number[voxels] = np.arange(len(voxels))
+    strides = padded.shape[1] * padded.shape[2], padded.shape[2], 1
     edges, weights = [], []
     for step in product((-1, 0, 1), repeat=3):
         if step > (0, 0, 0) and np.count_nonzero(step) <= _AXES_CROSSED[neighbors]:
-            other = number[tuple((voxels + step).T)]
-            found = np.flatnonzero(other >= 0)
+            other = number[voxels + np.dot(step, strides)]
+            found = np.flatnonzero(other >= 0).astype(np.int32)
             edges.append(np.column_stack([found, other[found]]))
             weight = (
                 1.0 if neighbors == 6 else np.min(zooms) / np.linalg.norm(np.multiply(step, zooms))
@@ -34,7 +35,7 @@ def voxel_edges(
 
 def adjacency(edges: np.ndarray, weights: np.ndarray, n_nodes: int) -> csr_array:
     """The symmetric matrix of edge weights."""
-    a, b = edges.T.astype(np.int32)
+    a, b = edges.T.astype(np.int32, copy=False)
     both = np.concatenate([a, b]), np.concatenate([b, a])
     return csr_array((np.tile(weights, 2), both), shape=(n_nodes, n_nodes), dtype=np.float64)
 

@@ -2,9 +2,26 @@
 
 import shutil
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+
+class KernelCache(FunctionCache):
+    """Numba's cache of one kernel, with checked files and a quicker first load."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = CheckedFiles(self._cache_file)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first import its whole compiler. Compiled code needs only the allocator."""
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
 
 
 class CheckedFiles:

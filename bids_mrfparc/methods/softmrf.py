@@ -71,7 +71,7 @@ def softmrf(problem: Problem, retention: float) -> Fit:
         converged = iteration >= MIN_ITERATIONS and np.mean(labels == previous) >= retention
 
     p = _softmax(scores / temperature(kappa, dimension, error).astype(np.float32)[:, None])
-    starts = np.append(0, np.cumsum(used.sum(axis=1)))
+    starts = np.append(0, np.cumsum(used.sum(axis=1))).astype(networks.dtype)
     probabilities = csr_array((p[used], networks[used], starts), (len(p), n_networks))
     return Fit(labels, iteration, bool(converged), probabilities)
 

@@ -66,6 +66,7 @@ def read_run(
     atlas: np.ndarray,
     lesion: np.ndarray,
     whole_brain: bool,
+    step_folder: Path,
 ) -> Samples:
     """The run at each voxel of `grid` in the atlas and the lesion, or in the whole brain."""
     own = Grid.of(image.shape, image.affine)
@@ -78,7 +79,8 @@ def read_run(
     masks, wanted = Masks(brain, own_lesion, tissue), (atlas > 0) | lesion
     if whole_brain:
         wanted |= Volume(brain if brain_mask else masks.tissue > 0, own).on(grid)
-    return sample_run(image, keep, masks, fwhm, grid, np.flatnonzero(wanted), lesion[wanted])
+    nodes = np.flatnonzero(wanted)
+    return sample_run(image, keep, masks, fwhm, grid, nodes, lesion[wanted], step_folder)
 
 
 def kept_volumes(samples: Samples, run: Run) -> tuple[int, np.ndarray]:
@@ -166,13 +168,13 @@ def clean_run(samples: Samples, run: Run, atlas: np.ndarray, options: Denoising)
     model = noise_model(run, regressors)
     how = keep, model, run.tr, options.bandpass
     nodes, labels = samples.nodes, atlas.flat[samples.nodes]
-    in_lesion = samples.series[samples.in_lesion], samples.excess
+    in_lesion = samples.stored[samples.in_lesion], samples.excess
     inside = np.array([denoise(series, *how, n_dummy=n_dummy) for series in in_lesion])
 
     rows = np.flatnonzero(samples.has_signal & ~samples.in_lesion & (labels > 0))
     shown = np.argsort(labels[rows], kind="stable")[:: len(rows) // _CARPET_ROWS + 1]
-    before = samples.series[rows[shown]]
-    scores, basis = denoise_to_scores(samples.series, *how, rows, n_dummy)
+    before = samples.stored[rows[shown]]
+    scores, basis = denoise_to_scores(samples.stored, *how, rows, n_dummy)
     qc = {
         "keep": keep,
         "fd": np.full(len(keep), np.nan) if run.confounds.fd is None else run.confounds.fd,

@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,6 +13,8 @@ from bids_mrfparc.methods.gathering import Gatherer, note_change
 from bids_mrfparc.methods.smoothing import Smoother
 from bids_mrfparc.spaces.grid import Grid, bounding_box
 from bids_mrfparc.spaces.warped import read_series
+
+from .series_file import SeriesFile
 
 # The width by which signal is taken to leak into the lesion.
 BLUR_MM = 6.0
@@ -48,20 +50,20 @@ class Box:
 
 
 @dataclass(frozen=True)
-class Weights:
-    """(rows, places in the box) matrices, one for each kind of series to gather."""
+class Gatherers:
+    """From the places in the box, for each kind of series."""
 
-    nodes: csr_array
-    lesion_nodes: csr_array
-    noise: csr_array
-    cells: csr_array
+    nodes: Gatherer
+    lesion_nodes: Gatherer
+    noise: Gatherer
+    cells: Gatherer
 
 
 @dataclass(frozen=True)
 class Reading:
     """Series are (rows, volumes), as changes from the first kept volume."""
 
-    series: np.ndarray  # at the nodes, smoothed without the lesion
+    series: SeriesFile  # at the nodes, smoothed without the lesion
     inner: np.ndarray  # at the lesion's nodes, not smoothed
     leak: np.ndarray  # what a blur of the rest puts there
     noise: np.ndarray
@@ -72,24 +74,37 @@ class Reading:
 
 
 def read_volumes(
-    image: Image, keep: np.ndarray, masks: Masks, fwhm: float, box: Box, weights: Weights
+    image: Image,
+    keep: np.ndarray,
+    masks: Masks,
+    fwhm: float,
+    box: Box,
+    gather: Gatherers,
+    path: Path,
 ) -> Reading:
-    """Smoothing changes, not intensities, lets a voxel that is left out count as 0."""
+    """The nodes' series are stored at `path`.
+
+    Smoothing changes, not intensities, lets a voxel that is left out count as 0.
+    """
     own = Grid.of(image.shape, image.affine)
     gate = np.ascontiguousarray(box.crop(masks.brain & ~masks.lesion), np.float32)
     brain = (gate * (box.crop(masks.tissue) > 0)).ravel()
     brain /= max(brain.sum(), 1)
     smooth, blur = (Smoother(own.zooms[::-1], width) for width in (fwhm, BLUR_MM))
 
-    gather = partial(Gatherer, n_volumes=image.n_volumes)
-    nodes, noise, cells = gather(weights.nodes), gather(weights.noise), gather(weights.cells)
-    inner, leak = gather(weights.lesion_nodes), gather(weights.lesion_nodes)
+    series = SeriesFile(path, gather.nodes.n_rows, image.n_volumes)
+    inner, leak, noise, sums = (
+        np.zeros((kind.n_rows, image.n_volumes), np.float32)
+        for kind in (gather.lesion_nodes, gather.lesion_nodes, gather.noise, gather.cells)
+    )
     global_signal = np.zeros(image.n_volumes)
     varies, broken = np.zeros((2, box.size), bool)
     total = np.zeros(image.shape, order="F")
     change, first = np.empty(box.shape, np.float32), None
     with np.errstate(all="ignore"):
-        for t, volume in enumerate(read_series(image)):
+        for t, (volume, column) in enumerate(
+            zip(read_series(image), series.columns(), strict=True)
+        ):
             current = box.crop(own.orient(volume))
             if first is None and keep[t]:
                 first = current.astype(np.float32, order="C")
@@ -99,20 +114,22 @@ def read_volumes(
             note_change(change.ravel(), bool(keep[t]), varies, broken)
             if keep[t]:
                 total += volume
-            for unsmoothed in (inner, noise, cells):
-                unsmoothed.add(t, change)
+            gather.lesion_nodes(change, inner[:, t])
+            gather.noise(change, noise[:, t])
+            gather.cells(change, sums[:, t])
             change *= gate
             global_signal[t] = change.ravel() @ brain
             smoothed = smooth(change)
-            nodes.add(t, smoothed)
-            leak.add(t, blur(change) if fwhm < BLUR_MM and leak.series.size else smoothed)
+            gather.nodes(smoothed, column)
+            blurred = blur(change) if fwhm < BLUR_MM and leak.size else smoothed
+            gather.lesion_nodes(blurred, leak[:, t])
         mean = (own.orient(total) / keep.sum()).astype(np.float32)
     return Reading(
-        series=nodes.series,
-        inner=inner.series,
-        leak=leak.series,
-        noise=noise.series,
-        sums=cells.series,
+        series=series,
+        inner=inner,
+        leak=leak,
+        noise=noise,
+        sums=sums,
         global_signal=global_signal,
         mean=np.nan_to_num(mean, posinf=0, neginf=0),
         good=varies & ~broken & box.crop(masks.brain).ravel(),

@@ -1,6 +1,8 @@
 """Reads a run once, and keeps only the smoothed series of the nodes and a few noise signals."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
 from bids_mrfparc.methods.cells import CellSeries, average_cells, summing
+from bids_mrfparc.methods.gathering import Gatherer
 from bids_mrfparc.methods.pushes import in_rim
 from bids_mrfparc.methods.smoothing import smooth_along
 from bids_mrfparc.spaces.atlas import open_atlas, read_labels
@@ -16,7 +19,8 @@ from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.mesh import Mesh, Surface
 from bids_mrfparc.spaces.tissue import CSF, WHITE
 
-from .reading import BLUR_MM, Box, Masks, Weights, interpolation, read_volumes
+from .reading import BLUR_MM, Box, Gatherers, Masks, interpolation, read_volumes
+from .series_file import SeriesFile
 
 # Enough for stable means and components, and small beside the nodes' own series.
 _NOISE_VOXELS = 4000
@@ -32,7 +36,7 @@ class Samples:
     """
 
     nodes: np.ndarray  # flat indices, ascending
-    series: np.ndarray
+    stored: SeriesFile | np.ndarray  # the nodes' series, to take some rows from
     has_signal: np.ndarray  # (nodes,)
     in_lesion: np.ndarray  # (nodes,), True inside, where there is signal
     excess: np.ndarray  # those nodes' series, less the most that could have leaked in from outside
@@ -45,6 +49,11 @@ class Samples:
     brain: Map  # True where the brain has signal
     lag_correction: dict[str, Any] | None = None  # what was shifted, for the sidecars
 
+    @cached_property
+    def series(self) -> np.ndarray:
+        """Of all nodes, in memory."""
+        return self.stored[:]
+
 
 def sample_run(
     image: Image,
@@ -54,11 +63,11 @@ def sample_run(
     grid: Grid,
     nodes: np.ndarray,
     inside: np.ndarray,
+    folder: Path,
 ) -> Samples:
     """Read a run at the `nodes` of `grid`, of which those marked `inside` are lesion.
 
-    Smoothing the changes from one volume, not the intensities, lets a voxel that is left out count
-    as 0 without darkening its neighbours.
+    Their series stay in a file in `folder`.
     """
     own = Grid.of(image.shape, image.affine)
     box = Box(masks.brain)
@@ -68,10 +77,13 @@ def sample_run(
     in_brain = np.flatnonzero(masks.brain & ((masks.tissue > 0) | masks.lesion))
     cortex = _template_cortex(own).flat[in_brain]
     keys, to_cells = summing(own.coordinates(in_brain), masks.lesion.flat[in_brain])
-    weights = Weights(
-        at_nodes, at_nodes[inside], box.picking(noise_voxels), to_cells @ box.picking(in_brain)
+    gather = Gatherers(
+        nodes=Gatherer(at_nodes),
+        lesion_nodes=Gatherer(at_nodes[inside]),
+        noise=Gatherer(box.picking(noise_voxels)),
+        cells=Gatherer(to_cells @ box.picking(in_brain)),
     )
-    read = read_volumes(image, keep, masks, fwhm, box, weights)
+    read = read_volumes(image, keep, masks, fwhm, box, gather, folder / "series.bin")
 
     good_noise, live = (read.good[box.places.flat[v]] for v in (noise_voxels, in_brain))
     noise_series = read.noise if good_noise.all() else read.noise[good_noise]
@@ -85,7 +97,7 @@ def sample_run(
     coarse = average_cells(keys, to_cells, read.sums, coords, live * own.voxel_ml, cortex, baseline)
     return Samples(
         nodes=nodes,
-        series=read.series,
+        stored=read.series,
         has_signal=has_signal,
         in_lesion=in_lesion,
         excess=excess,
@@ -132,7 +144,7 @@ def sample_surface(
     none = np.empty((0, image.n_volumes), np.float32)
     return Samples(
         nodes=np.arange(len(series)),
-        series=series,
+        stored=series,
         has_signal=has_signal,
         in_lesion=in_lesion,
         excess=excess,

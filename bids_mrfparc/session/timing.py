@@ -129,6 +129,7 @@ def shift_samples(samples: Samples, run: Run, domain: Domain, timing: Timing) ->
     """The samples with their delays undone. The arrays are overwritten."""
     shifts = np.zeros(len(samples.nodes))
     if timing.delays and timing.delays.shift.any():
+        samples = replace(samples, stored=samples.series)
         shifts = _undo_delays(samples, coarse_run(samples, run), domain, timing.delays)
     moved = shifts != 0
     facts = {

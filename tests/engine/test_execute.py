@@ -188,6 +188,33 @@ def test_a_stored_step_that_was_damaged_is_run_again(run, tmp_path, marks, name,
     assert len(list(marks.iterdir())) == 2
 
 
+def keep_text(marks, step_folder):
+    (step_folder / "text").write_text(count(marks, "kept"))
+    return step_folder / "text"
+
+
+def copy_text(source, path):
+    path.write_text(source.read_text())
+
+
+@pytest.mark.parametrize(("harm", "runs"), [("none", 1), ("cut", 2), ("purged", 2), ("moved", 2)])
+def test_a_step_is_reused_only_with_the_files_that_it_keeps(run, tmp_path, marks, harm, runs):
+    graph, work = Graph("sub-01"), tmp_path / "work"
+    text = graph.add("keep", keep_text, marks=marks)
+    graph.add_writer("copy", copy_text, source=text, path=tmp_path / "saved")
+    run(graph, work=work)
+    (path,) = work.rglob("text")
+    if harm == "cut":
+        path.write_text("ke")
+    elif harm == "purged":
+        path.unlink()
+    elif harm == "moved":
+        work = work.rename(tmp_path / "elsewhere")
+    assert run(graph, work=work)[0].finished
+    assert (tmp_path / "saved").read_text() == "kept"
+    assert len(list(marks.iterdir())) == runs
+
+
 def lose_turn(work):
     for claim in work.rglob("*.claim"):
         claim.unlink()

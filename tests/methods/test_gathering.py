@@ -5,16 +5,13 @@ from scipy.sparse import csr_array
 from bids_mrfparc.methods.gathering import Gatherer, note_change
 
 
-@pytest.mark.parametrize(("n_volumes", "first"), [(1, 0), (16, 0), (40, 3), (40, 19)])
-def test_gathered_series_are_the_matrix_product(n_volumes, first):
+def test_gathered_values_are_the_matrix_product():
     rng = np.random.default_rng(0)
     matrix = rng.random((30, 60)) * (rng.random((30, 60)) < 0.05)
-    volumes = rng.standard_normal((n_volumes, 3, 4, 5), np.float32)
-    volumes[:first] = 0
-    gatherer = Gatherer(csr_array(matrix), n_volumes)
-    for t in range(first, n_volumes):
-        gatherer.add(t, volumes[t])
-    np.testing.assert_allclose(gatherer.series, matrix @ volumes.reshape(-1, 60).T, atol=1e-5)
+    volume, series = rng.standard_normal((3, 4, 5), np.float32), np.zeros((30, 2), np.float32)
+    Gatherer(csr_array(matrix))(volume, series[:, 1])
+    np.testing.assert_allclose(series[:, 1], matrix @ volume.ravel(), atol=1e-5)
+    assert not series[:, 0].any()
 
 
 @pytest.mark.parametrize("kept", [True, False])

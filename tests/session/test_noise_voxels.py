@@ -16,6 +16,8 @@ def test_noise_is_not_taken_from_beside_a_lesion(tmp_path):
     points = grid.coordinates()
     inside = np.linalg.norm(points - [15, 21, 21], axis=1) < 16
     masks = Masks(np.ones(grid.shape, bool), inside.reshape(grid.shape), np.full(grid.shape, WHITE))
-    samples = sample_run(image, np.ones(6, bool), masks, 6, grid, np.arange(len(points)), inside)
+    samples = sample_run(
+        image, np.ones(6, bool), masks, 6, grid, np.arange(len(points)), inside, tmp_path
+    )
     clear = KDTree(points[inside]).query(points)[0] >= 10
     np.testing.assert_array_equal(samples.noise_coords, points[clear])

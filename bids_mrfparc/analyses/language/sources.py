@@ -56,7 +56,7 @@ def measure_quality(samples: Samples, run: Run, priors: Priors, domain: Domain) 
     rows, sampled = rows_of(samples.nodes, priors.pairs.nodes)
     has_signal = sampled & samples.has_signal[rows]
     _, keep = kept_volumes(samples, run)
-    noise = np.diff(samples.series[rows][..., keep], n=2).std(axis=-1)
+    noise = np.diff(samples.stored[rows][..., keep], n=2).std(axis=-1)
     if samples.mean and isinstance(domain, Grid):
         intensity = samples.mean.on(domain).flat[priors.pairs.nodes]
         # A run that was centred before we got it has no intensities.

@@ -32,8 +32,8 @@ def retention(atlas: np.ndarray, labels: np.ndarray, n_networks: int) -> np.ndar
 def fragmentation(labels: np.ndarray, graph: csr_array, n_networks: int) -> np.ndarray:
     """The share of each network's nodes more than half of whose neighbours carry another label."""
     degree = np.diff(graph.indptr)
-    node = np.repeat(np.arange(len(labels)), degree)
-    strangers = np.bincount(node, labels[node] != labels[graph.indices], len(labels))
+    differs = np.repeat(labels, degree) != labels[graph.indices]
+    strangers = csr_array((differs, graph.indices, graph.indptr), graph.shape).sum(axis=1)
     return mean_by_label(strangers > degree / 2, labels, n_networks)
 
 

@@ -10,7 +10,6 @@ from itertools import product
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from bids_mrfparc.methods.signals import lengths, normalised
 
@@ -18,17 +17,7 @@ from .halves import halves_of, in_time_order
 
 CELL_MM = 6.0
 REACH_CELLS = 3
-# Whole steps of the lattice within reach, from the shortest, which is no step.
-STEPS = np.array(
-    sorted(
-        (
-            step
-            for step in product(range(-REACH_CELLS, REACH_CELLS + 1), repeat=3)
-            if np.linalg.norm(step) <= REACH_CELLS
-        ),
-        key=np.linalg.norm,
-    )
-)
+
 _SURROUND_MM = 10.0
 _N_COMPONENTS = 32
 # Of the strongest component: what whitening must not raise.
@@ -37,6 +26,16 @@ _LEAST_POWER = 1e-3
 _PLACES = np.array([2**20, 2**10, 1])
 _OFFSET = 2**9
 _BLOCK_CELLS = 6
+
+
+def _steps_within(reach: float) -> np.ndarray:
+    """(steps, 3) whole steps of the lattice, from the shortest, which is no step."""
+    steps = np.array(list(product(range(-int(reach), int(reach) + 1), repeat=3)))
+    length = np.linalg.norm(steps, axis=1)
+    return steps[np.argsort(length, kind="stable")][: np.sum(length <= reach)]
+
+
+STEPS = _steps_within(REACH_CELLS)
 
 
 @dataclass(frozen=True)
@@ -62,11 +61,11 @@ def measure_pattern(
     series: np.ndarray, coords: np.ndarray, basis: np.ndarray | None = None
 ) -> Pattern:
     """Of centred (nodes, time) series at (nodes, 3) mm, or of their scores on `basis`."""
-    cells, member, cell = np.unique(cells_at(coords), return_index=True, return_inverse=True)
+    cells, cell = np.unique(cells_at(coords), return_inverse=True)
     weights = 1 / (np.bincount(cell)[cell] * np.maximum(lengths(series), 1e-20))
     means = csr_array((weights.astype(np.float32), (cell, np.arange(len(cell))))) @ series
     # What a cell shares with its surround would match just as well a few steps away.
-    detail = normalised(means - _surround(CELL_MM * _indices(coords[member])) @ means)
+    detail = normalised(means - _surround(cells) @ means)
     detail = in_time_order(detail, basis)
     first, second = halves_of(detail)
     return Pattern(cells, _whiten(detail), _whiten(first), _whiten(second))
@@ -130,12 +129,16 @@ def _cross(a: np.ndarray, b: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return a[rows >= 0].T @ b[rows[rows >= 0]]
 
 
-def _surround(centres: np.ndarray) -> csr_array:
-    tree = KDTree(centres)
-    pairs = tree.sparse_distance_matrix(tree, 2 * _SURROUND_MM, output_type="ndarray")
-    weights = np.exp(-0.5 * (pairs["v"] / _SURROUND_MM) ** 2)
-    weights /= np.bincount(pairs["i"], weights)[pairs["i"]]
-    return csr_array((weights.astype(np.float32), (pairs["i"], pairs["j"])))
+def _surround(cells: np.ndarray) -> csr_array:
+    """(cells, cells) Gaussian weights, whose rows sum to 1."""
+    steps = _steps_within(2 * _SURROUND_MM / CELL_MM)
+    taps = np.exp(-0.5 * (CELL_MM * np.linalg.norm(steps, axis=1) / _SURROUND_MM) ** 2)
+    rows = rows_after(cells, steps, cells).T
+    found = rows >= 0
+    weights = found * taps.astype(np.float32)
+    weights /= weights.sum(axis=1, keepdims=True)
+    starts = np.append(0, np.cumsum(found.sum(axis=1)))
+    return csr_array((weights[found], rows[found], starts), shape=(len(cells),) * 2)
 
 
 def _whiten(series: np.ndarray) -> np.ndarray:

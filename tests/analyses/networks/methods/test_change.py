@@ -103,3 +103,11 @@ def test_steps_lead_to_the_cells_at_those_points():
     row_at = {tuple(point): row for row, point in enumerate(points[member])}
     plain = [[row_at.get(tuple(at + 6 * step), -1) for at in points[member]] for step in STEPS]
     assert patterns.rows_after(cells, STEPS, cells).tolist() == plain
+
+
+def test_a_cell_s_surround_is_a_gaussian_out_to_twice_its_width():
+    coords = COORDS[np.random.default_rng(0).random(len(COORDS)) < 0.2]
+    distance = np.linalg.norm(coords[:, None] - coords, axis=2)
+    plain = np.exp(-0.5 * (distance / 10) ** 2) * (distance <= 20)
+    weights = patterns._surround(cells_at(coords)).toarray()
+    np.testing.assert_allclose(weights, plain / plain.sum(axis=1, keepdims=True), atol=1e-6)
