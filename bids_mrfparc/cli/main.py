@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None, analyses: Sequence[Analysis] = ANALY
                 return _run(make_settings(args, analyses), analyses, display)
         except InputError as error:
             usage = str(error)
-        except OSError as error:
+        except (OSError, MemoryError) as error:
             from bids_mrfparc.engine.step import explain
 
             display.say(explain(error), logging.ERROR)

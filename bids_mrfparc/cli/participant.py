@@ -63,7 +63,9 @@ def run_participants(settings: Settings, analyses: Sequence[Analysis], display: 
             if busy and not settings.running.dry_run:
                 links = {dataset.name: dataset.root for dataset in raw.datasets}
                 describe_folder(settings.output_dir, links, analyses)
-            graphs = [participant_graph(plan, settings, atlas, analyses) for plan in busy]
+            graphs = [
+                participant_graph(plan, settings, atlas, analyses, len(busy)) for plan in busy
+            ]
             endings = ["written in part" if plan.faults else "done" for plan in busy]
             outcomes = run_graphs(graphs, settings, display, endings)
         written |= any(WRITE in outcome.done for outcome in outcomes)

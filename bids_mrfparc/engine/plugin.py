@@ -5,11 +5,6 @@ MultiProc's own pool waits for ever on a worker that the system has killed.
 
 import ctypes
 import gc
-import multiprocessing
-import os
-import signal
-import sys
-import threading
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -17,8 +12,8 @@ from nipype.pipeline.engine import Node
 from nipype.pipeline.plugins.base import DistributedPluginBase
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
 
-# Forked workers share the parent's imports. Only Linux forks safely.
-_CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+from bids_mrfparc.workers import CONTEXT, follow_parent
+
 _LIBC = ctypes.CDLL(None)
 _IDLE_SECONDS = 0.25
 
@@ -26,17 +21,13 @@ _IDLE_SECONDS = 0.25
 def _serve(connection: Connection, inherited: list[Connection]) -> None:
     for end in inherited:  # While we hold these open, no worker would notice the parent's death.
         end.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_die_with_parent, daemon=True).start()
+    follow_parent()
     while True:
         try:
             node, taskid = connection.recv()
             try:
                 failure = run_node(node, False, taskid)["traceback"]
-            except (
-                Exception
-            ) as error:  # Nipype could not even store the failure, as on a full disk.
+            except Exception as error:  # Nipype could not even store it, as on a full disk.
                 failure = [f"{error.__context__ or error}\n"]
             connection.send({"result": None, "traceback": failure, "taskid": taskid})
             _give_back_memory()
@@ -51,17 +42,11 @@ def _give_back_memory() -> None:
         _LIBC.malloc_trim(0)
 
 
-def _die_with_parent() -> None:
-    """Otherwise a step would go on writing after its job was killed."""
-    _CONTEXT.parent_process().join()
-    os._exit(1)
-
-
 class _Worker:
     def __init__(self, others: list["_Worker"]) -> None:
-        self.connection, theirs = _CONTEXT.Pipe()
+        self.connection, theirs = CONTEXT.Pipe()
         inherited = [worker.connection for worker in [*others, self]]
-        self.process = _CONTEXT.Process(target=_serve, args=(theirs, inherited))
+        self.process = CONTEXT.Process(target=_serve, args=(theirs, inherited))
         self.process.start()
         theirs.close()
 

@@ -1,18 +1,16 @@
 """A participant's pages: the summary, and the long report that opens with it."""
 
 import gc
-import sys
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
-from multiprocessing import get_context
 from pathlib import Path
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.folder import update_bidsignore
 from bids_mrfparc.derivatives.pages import making_pages
 from bids_mrfparc.derivatives.records import Record, finished_records
+from bids_mrfparc.workers import CAN_FORK, worker_pool
 
 from .methods_text import methods_text
 from .native import native_sections
@@ -43,12 +41,11 @@ def _write_pages(
 ) -> None:
     with _rare_garbage_collection():
         # Without fork, each process would import everything anew.
-        if n_processes > 1 and sys.platform == "linux":
-            n_workers = min(n_processes, len(records) + 1)
-            with ProcessPoolExecutor(n_workers, get_context("fork")) as pool:
-                opening = pool.submit(_opening, output_dir, records)
-                by_record = list(pool.map(_sections, records))
-                sheet, viewer = opening.result()
+        if n_processes > 1 and CAN_FORK:
+            with worker_pool(min(n_processes - 1, len(records))) as pool:
+                drawn = pool.map(_sections, records)
+                sheet, viewer = _opening(output_dir, records)
+                by_record = list(drawn)
         else:
             sheet, viewer = _opening(output_dir, records)
             by_record = list(map(_sections, records))

@@ -4,12 +4,14 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
 
 import pytest
 
 from bids_mrfparc.analyses.networks import steps as networks
 from bids_mrfparc.group import workflow as group
+from bids_mrfparc.reports import participant as pages
 from bids_mrfparc.reports.summary import files as summaries
 from tests.killing import Job, Kill, break_flock, differences, faults, small_disk, snapshot
 from tests.study import SPACE, Study, read
@@ -205,6 +207,33 @@ def test_a_worker_that_the_system_kills_ends_in_an_error(here):
     assert job.code == 1
     assert "worker process was killed" in job.log
     assert "memory" in job.log
+
+
+def kill_self(_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def kill_parent(_):
+    os.kill(os.getppid(), signal.SIGKILL)
+    time.sleep(20)
+    print("still drawing", flush=True)
+    kill_self(_)
+
+
+@pytest.mark.parametrize("flags", [["--reports-only"], [*LEAN, "--methods", "atlas"]])
+@pytest.mark.parametrize("victim", [kill_self, kill_parent])
+def test_a_kill_among_the_processes_that_draw_ends_them_all(here, new, flags, victim):
+    def prepare():
+        pages._sections = victim
+
+    here.copy(new)
+    job = here.job(*flags, "--nprocs", 2, "--mem", "4G", prepare=prepare).wait()
+    assert "still drawing" not in job.log
+    assert "Traceback" not in job.log
+    if job.code != -signal.SIGKILL:
+        assert job.code == 1
+        assert "memory" in job.log
+    assert not list(here.out.glob("*.html"))
 
 
 @pytest.mark.parametrize(("way", "code"), [("sigint", 130), ("sigterm", 143), ("parent", -9)])
