@@ -27,9 +27,8 @@ ROUNDS = 3
 
 
 def inflate(path):
-    buffer = bytearray(2**22)
     with igzip.open(path) as stream:
-        while stream.readinto(buffer):
+        while stream.read(2**22):
             pass
 
 

@@ -63,6 +63,10 @@ def correction(out, run):
     return sidecar["DistortionCorrection"]
 
 
+def seems_too_strong(out, run):
+    return any("seems too strong" in path.read_text() for path in out.rglob(f"*{run}_*.json"))
+
+
 def read_from(out, run, points):
     """Where in a run's first raw volume the stored transforms look for (n, 3) points of the T1w."""
     to_reference, to_volume = (
@@ -133,20 +137,22 @@ def known(folder):
             f"{run} ({form}): median {median:.2f}, 95th percentile {high:.2f}, "
             f"largest {largest:.2f}, "
             f"mean where shifted over 4 mm {far:.2f}, within 1 mm {np.mean(error[seen] <= 1):.1%}, "
-            f"fit {found['EdgeAgreementBefore']} to {found['EdgeAgreementAfter']}"
+            f"fit {found['EdgeAgreementBefore']} to {found['EdgeAgreementAfter']}, "
+            f"warned of its strength: {seems_too_strong(out, run)}"
         )
         worst = max(worst, high, far)
     verdict("worst 95th percentile, or mean where shifted over 4 mm", worst, high=1)
 
 
 def real(folder):
-    """The Siemens session: with its field map, with the sign wrong, and by registration alone."""
+    """The Siemens session: with its field map, a wrong sign or time, and registration alone."""
     subject = convert_session(DATA, folder / "bids")
     run = only(subject, "*_bold.nii.gz")
     sidecar = json.loads(only(subject, "*_bold.json").read_text())
     changes = {
         "right": {"B0FieldSource": "gre"},
         "wrong": {"B0FieldSource": "gre", "PhaseEncodingDirection": "j"},
+        "doubled": {"B0FieldSource": "gre", "TotalReadoutTime": 2 * sidecar["TotalReadoutTime"]},
         "anatomy": {},
     }
     for name, change in changes.items():
@@ -164,6 +170,8 @@ def real(folder):
     right = correction(out, "acq-right")
     verdict("gain in fit", right["EdgeAgreementAfter"] - right["EdgeAgreementBefore"], low=0.001)
     verdict("wrong sign applied", correction(out, "acq-wrong")["Applied"], high=0)
+    warned = [name for name in changes if seems_too_strong(out, f"acq-{name}")]
+    verdict(f"warned of too strong a correction: {warned}", warned == ["doubled"], low=1)
 
 
 def pair(folder):

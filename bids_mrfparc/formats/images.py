@@ -37,7 +37,7 @@ IMAGE_EXTENSIONS = (*NIFTI, ".voi", ".img", ".img.gz", ".mgz", ".mgh", *itk.EXTE
 
 _PAIR = re.compile(r"\.(hdr|img)(?=(\.gz)?$)", re.IGNORECASE)
 _BLOCK_BYTES = 2**21
-_BLOCKS_AHEAD = 2
+_BLOCKS_AHEAD = 4
 _DEFLATE_RATIO = 1032
 _GZIP, _BZIP2, _ZSTD = b"\x1f\x8b", b"BZh", b"\x28\xb5\x2f\xfd"
 _DAMAGE: Any = (OSError, zlib.error, isal_zlib.error, zstd.ZstdError)

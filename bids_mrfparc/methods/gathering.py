@@ -22,7 +22,8 @@ class Gatherer:
 
     def __call__(self, volume: np.ndarray, out: np.ndarray) -> None:
         """`volume` and the (rows,) `out` are float32."""
-        _weighted_sums(volume.ravel(), *self._matrix, out)
+        if self.n_rows:  # To Numba, an empty column is of another type, which it would compile for.
+            _weighted_sums(volume.ravel(), *self._matrix, out)
 
 
 @kernel

@@ -25,6 +25,9 @@ class Distortion:
         mm_per_hz = np.linalg.norm(shift_per_hz)
         return cls(Volume(hz.data * mm_per_hz, hz.grid), shift_per_hz / mm_per_hz)
 
+    def halved(self) -> "Distortion":
+        return Distortion(Volume(self.shift.data / 2, self.shift.grid), self.direction)
+
     def offsets(self, points: np.ndarray) -> np.ndarray:
         """(n, 3) mm from true points to where the scanner put their signal."""
         return np.outer(sample(self.shift, points, outside=None), self.direction)

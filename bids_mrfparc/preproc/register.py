@@ -105,6 +105,8 @@ def register_through_t1w(
         trial = _try(job, distortion, rigid.agreement, corrected.agreement, "the T1w")
         checks.append(check(_after(trial), corrected, picture))
         rigid = corrected if trial.is_applied else rigid
+        if trial.is_applied and isinstance(job.correction, ByFieldMap):
+            _check_strength(job, trial, fit(distortion.halved().unwarp(head))[0].agreement)
     points = linear_map(rigid.matrix)(to_t1w(grid.coordinates()))
     mask = resample_mask(Volume(brain, t1w.grid), grid, to_t1w)
     measures = judge_rigid(rigid, file)
@@ -122,23 +124,23 @@ def register_without_t1w(
 ) -> RunRegistration:
     """A template is too unlike one head to judge a correction, so the field map's image does."""
     file, brain, grid = job.run.file, template.brain(), _output_grid(job)
-    means, trial = [motion.mean], None
-    if field and (distortion := _placed_field(job, field, motion.mean, seed)):
-        means.append(distortion.unwarp(motion.mean))
-        means = [flatten(find_head(mean, file)) for mean in means]
+    mean, means, trial = motion.mean, [], None
+    if field and (distortion := _placed_field(job, field, mean, seed)):
+        unwarped = distortion.unwarp(mean)
+        means = [flatten(find_head(image, file)) for image in (mean, unwarped)]
         with registering(file, "its field map"):
             before, after = (
-                coregister(field.anatomy, field.brain, mean, motion.mean.grid, seed).agreement
-                for mean in means
+                coregister(field.anatomy, field.brain, image, mean.grid, seed).agreement
+                for image in means
             )
         trial = _try(job, distortion, before, after, "the field map's undistorted image")
+        mean = unwarped if trial.is_applied else mean
         if job.correction and file in job.correction.files:
             log.warning(
                 "%s is part of its own field map and there is no T1w, so nothing could check its "
                 "distortion correction. Look at it in the report.",
                 file.path.name,
             )
-    mean = trial.distortion.unwarp(motion.mean) if trial and trial.is_applied else motion.mean
     with stripping(file):
         head = extract_brain(mean, None, is_t1w=False)
     found = normalise_scan(head, file, placed, template, options, seed)
@@ -191,6 +193,19 @@ def _try(job: RunJob, distortion: Distortion, before: float, after: float, targe
             advice,
         )
     return trial
+
+
+def _check_strength(job: RunJob, trial: Trial, halved: float) -> None:
+    """Twice the true shifts leave as large an error as none, and so can pass for no worse."""
+    if halved > trial.after + 2 * _REGISTRATION_NOISE:
+        log.warning(
+            "The distortion correction of %s seems too strong: half of it fits the T1w better "
+            "(edge agreement %.3f, against %.3f). Check that the readout time in its sidecar "
+            "allows for parallel imaging, and the field map's echo times or units.",
+            job.run.file.path.name,
+            halved,
+            trial.after,
+        )
 
 
 def _after(trial: Trial) -> str:

@@ -101,10 +101,9 @@ def read_volumes(
     varies, broken = np.zeros((2, box.size), bool)
     total = np.zeros(image.shape, order="F")
     change, first = np.empty(box.shape, np.float32), None
+    volumes = zip(read_series(image), series.columns(), strict=True)
     with np.errstate(all="ignore"):
-        for t, (volume, column) in enumerate(
-            zip(read_series(image), series.columns(), strict=True)
-        ):
+        for t, (volume, column) in enumerate(volumes):
             current = box.crop(own.orient(volume))
             if first is None and keep[t]:
                 first = current.astype(np.float32, order="C")

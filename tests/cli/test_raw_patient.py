@@ -138,12 +138,24 @@ def test_the_series_is_where_the_head_was_and_not_where_the_scanner_put_it(patie
     assert sidecar["FieldMapCorrected"] and "phasediff" in " ".join(sidecar["Sources"])
 
 
-def test_a_correction_with_the_wrong_sign_is_not_applied(patient, tmp_path):
-    bids, out = (shutil.copytree(folder, tmp_path / folder.name) for folder in patient)
+def rerun_with(patient, copy, **entries):
+    """With these entries in the run's sidecar. Returns the output folder."""
+    bids, out = (shutil.copytree(folder, copy / folder.name) for folder in patient)
     shutil.rmtree(out / "sub-01")
     sidecar = only(bids, "*_bold.json")
-    sidecar.write_text(sidecar.read_text().replace('"j-"', '"j"'))
+    sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | entries))
     assert main([str(bids), str(out), *OPTIONS, "--analyses", "networks"]) == 0
+    return out
+
+
+def test_a_readout_time_that_is_too_long_gets_a_warning(patient, tmp_path):
+    out = rerun_with(patient, tmp_path, TotalReadoutTime=1.8 * READOUT_S)
+    assert "seems too strong" in (out / "sub-01.html").read_text()
+    assert "seems too strong" not in (patient[1] / "sub-01.html").read_text()
+
+
+def test_a_correction_with_the_wrong_sign_is_not_applied(patient, tmp_path):
+    out = rerun_with(patient, tmp_path, PhaseEncodingDirection="j")
     sidecar = json.loads(only(out, "*_desc-preproc_bold.json").read_text())
     trial, page = sidecar["DistortionCorrection"], (out / "sub-01.html").read_text()
     assert not sidecar["FieldMapCorrected"] and not list(out.rglob("*_desc-sdc_xfm.nii.gz"))
