@@ -73,7 +73,7 @@ class Scenario:
 SCENARIOS = [
     Scenario(
         "results",
-        0.55,
+        0.45,
         6,
         "participant --participant-label 01 --no-report --methods atlas mrf --smoothing 8",
         "participant --participant-label 01 --no-report --methods atlas liu softmrf",
@@ -84,6 +84,13 @@ SCENARIOS = [
         6,
         f"participant --participant-label 01 {LEAN} --methods mrf --beta -2",
         f"participant --participant-label 01 {LEAN} --methods atlas mrf",
+    ),
+    Scenario(
+        "pages",
+        0.1,
+        4,
+        "participant --participant-label 01 --reports-only",
+        first="participant --participant-label 01 --no-report --methods atlas mrf",
     ),
     Scenario(
         "group",
