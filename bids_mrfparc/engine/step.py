@@ -20,7 +20,7 @@ from .graph import Call, Refused, Step
 
 RESULT, FAILURE = "result.pickle", "failure.txt"
 _FILES = "files"
-_ALIGNMENT, _SHARED_BYTES = 64, 2**24
+_ALIGNMENT, _SHARED_BYTES = 64, 2**21
 
 
 @dataclass(frozen=True)

@@ -42,9 +42,7 @@ def softmrf(problem: Problem, retention: float) -> Fit:
         # On a mesh, the nearest nodes can lie across a sulcus.
         if not is_mesh(graph):
             series = smooth_stretched(series, problem.coords, moved.vectors)
-    networks, distances = nearby_networks(atlas, graph, origins)
-    used = networks >= 0
-    prior = np.where(used, -distances / DECAY_MM, -np.inf)
+    networks, prior = _atlas_prior(atlas, graph, origins)
     # A walk of this many edges covers NEIGHBOURHOOD_MM, whatever the size of the voxels.
     n_steps = max(1, round((NEIGHBOURHOOD_MM / spacing(graph, problem.coords)) ** 2))
 
@@ -70,7 +68,8 @@ def softmrf(problem: Problem, retention: float) -> Fit:
         previous, labels = labels, networks[np.arange(len(p)), scores.argmax(axis=1)]
         converged = iteration >= MIN_ITERATIONS and np.mean(labels == previous) >= retention
 
-    p = _softmax(scores / temperature(kappa, dimension, error).astype(np.float32)[:, None])
+    scores /= temperature(kappa, dimension, error).astype(np.float32)[:, None]
+    p, used = _softmax(scores), networks >= 0
     starts = np.append(0, np.cumsum(used.sum(axis=1))).astype(networks.dtype)
     probabilities = csr_array((p[used], networks[used], starts), (len(p), n_networks))
     return Fit(labels, iteration, bool(converged), probabilities)
@@ -94,10 +93,19 @@ def temperature(kappa: float, dimension: float, error: np.ndarray) -> np.ndarray
     return usual * np.hypot(1, error / np.interp(kappa, DOUBT_KAPPAS, DOUBTS_MM))
 
 
+def _atlas_prior(
+    atlas: np.ndarray, graph: csr_array, origins: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The networks near each node, with -1 to fill up, and the logarithm of their prior."""
+    networks, distances = nearby_networks(atlas, graph, origins)
+    return networks, np.where(networks >= 0, -distances / DECAY_MM, -np.inf)
+
+
 def _softmax(scores: np.ndarray) -> np.ndarray:
     """Scores lie within ±50, so nothing overflows."""
     weights = np.exp(scores, dtype=np.float32)
-    return weights / (weights @ np.ones(weights.shape[1], np.float32))[:, None]
+    weights /= (weights @ np.ones(weights.shape[1], np.float32))[:, None]
+    return weights
 
 
 @kernel
