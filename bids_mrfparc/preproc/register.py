@@ -1,7 +1,7 @@
 """The steps that register a realigned run, with its distortion corrected if that helps."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -103,10 +103,11 @@ def register_through_t1w(
     if distortion:
         corrected, picture = fit(distortion.unwarp(head))
         trial = _try(job, distortion, rigid.agreement, corrected.agreement, "the T1w")
+        if trial.is_applied and isinstance(job.correction, ByFieldMap):
+            halved, _ = fit(distortion.halved().unwarp(head))
+            trial = _check_strength(job, trial, halved.agreement)
         checks.append(check(_after(trial), corrected, picture))
         rigid = corrected if trial.is_applied else rigid
-        if trial.is_applied and isinstance(job.correction, ByFieldMap):
-            _check_strength(job, trial, fit(distortion.halved().unwarp(head))[0].agreement)
     points = linear_map(rigid.matrix)(to_t1w(grid.coordinates()))
     mask = resample_mask(Volume(brain, t1w.grid), grid, to_t1w)
     measures = judge_rigid(rigid, file)
@@ -195,17 +196,21 @@ def _try(job: RunJob, distortion: Distortion, before: float, after: float, targe
     return trial
 
 
-def _check_strength(job: RunJob, trial: Trial, halved: float) -> None:
+def _check_strength(job: RunJob, trial: Trial, halved: float) -> Trial:
     """Twice the true shifts leave as large an error as none, and so can pass for no worse."""
-    if halved > trial.after + 2 * _REGISTRATION_NOISE:
-        log.warning(
-            "The distortion correction of %s seems too strong: half of it fits the T1w better "
-            "(edge agreement %.3f, against %.3f). Check that the readout time in its sidecar "
-            "allows for parallel imaging, and the field map's echo times or units.",
-            job.run.file.path.name,
-            halved,
-            trial.after,
-        )
+    if halved <= trial.after + 2 * _REGISTRATION_NOISE:
+        return trial
+    trial = replace(trial, is_applied=trial.after >= trial.before)
+    log.warning(
+        "The distortion correction of %s seems too strong%s: half of it fits the T1w better "
+        "(edge agreement %.3f, against %.3f). Check that the readout time in its sidecar "
+        "allows for parallel imaging, and the field map's echo times or units.",
+        job.run.file.path.name,
+        "" if trial.is_applied else ", and was not applied",
+        halved,
+        trial.after,
+    )
+    return trial
 
 
 def _after(trial: Trial) -> str:
