@@ -7,7 +7,6 @@ import numpy as np
 
 from bids_mrfparc.dataset.conditions import Condition
 from bids_mrfparc.dataset.runs import Run
-from bids_mrfparc.methods.signals import sum_by_label
 from bids_mrfparc.session.sampling import Samples
 from bids_mrfparc.session.tasks import task_design
 from bids_mrfparc.spaces.domain import Domain
@@ -44,8 +43,7 @@ def measure_variances(
     side = hemisphere(coords)
 
     def mean_series(chosen: np.ndarray) -> np.ndarray:
-        labels = np.where(chosen, 0, -1).astype(np.int32)
-        return sum_by_label(samples.series, labels, 1)[0, keep] / chosen.sum()
+        return samples.stored[chosen].mean(axis=0, dtype=np.float64)[keep]
 
     found = {}
     for contrast in contrasts:
