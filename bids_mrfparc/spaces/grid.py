@@ -95,7 +95,7 @@ class Grid:
     def scatter(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A volume with `values` at the flat indices `nodes`, and 0 elsewhere."""
         volume = np.zeros(self.shape, values.dtype)
-        volume.flat[nodes] = values
+        volume.ravel()[nodes] = values
         return volume
 
 

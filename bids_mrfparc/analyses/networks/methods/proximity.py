@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from bids_mrfparc.methods.signals import mean_by_label
 
@@ -16,7 +17,7 @@ def lesion_measures(
     labels: np.ndarray, sizes: np.ndarray, distance: np.ndarray, n_networks: int
 ) -> np.ndarray:
     """Each network's least distance to the lesion, and its size within MARGIN_MM of it."""
-    least = np.full(n_networks, np.inf)
+    least = np.full(n_networks, np.inf, distance.dtype)
     np.minimum.at(least, labels, distance)
     within = np.bincount(labels, sizes * (distance <= MARGIN_MM), n_networks)
     return np.where(np.isfinite(least), [least, within], np.nan)
@@ -53,9 +54,7 @@ def near_and_far(
 def language_networks(labels: np.ndarray, coords: np.ndarray) -> np.ndarray:
     """The labels that hold a good share of the cortex at a classical language site."""
     found = []
-    for site in _LANGUAGE_SITES:
-        present, counts = np.unique(
-            labels[np.linalg.norm(coords - site, axis=1) <= _SITE_MM], return_counts=True
-        )
+    for distance in cdist(_LANGUAGE_SITES, coords):
+        present, counts = np.unique(labels[distance <= _SITE_MM], return_counts=True)
         found.append(present[counts >= _SITE_SHARE * counts.sum()])
     return np.unique(np.concatenate(found))
