@@ -39,6 +39,7 @@ from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.domain import lesion_distance
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.placement import place_atlas
+from bids_mrfparc.spaces.template_warp import warp_nodes
 from bids_mrfparc.spaces.tissue import tissue_classes
 
 # In the right hemisphere: Broca's area, and the posterior and the middle superior temporal sulcus.
@@ -81,8 +82,9 @@ def real_runs():
         plan = plan_participant(find_datasets(root), participant, settings, atlas, [Language()])
         (job,) = plan.jobs["language"]
         grid, none = job.domain, np.zeros(job.domain.shape, bool)
-        labels = place_atlas(atlas, job.mapping, grid)
-        priors = place_priors(labels, job.mapping, grid)
+        warp = warp_nodes(job.mapping.transform, grid) if job.mapping.transform else None
+        labels = place_atlas(atlas, warp, grid)
+        priors = place_priors(labels, warp, grid)
         wanted = np.arange(labels.size).reshape(grid.shape) % 10 == 0
         wanted.flat[priors.pairs.nodes] = True
         for run in job.rest:

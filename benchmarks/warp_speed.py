@@ -14,13 +14,15 @@ from timing import one_run
 
 from bids_mrfparc.spaces.atlas import open_atlas, resample_atlas
 from bids_mrfparc.spaces.resampling import box_grid
+from bids_mrfparc.spaces.template_warp import warp_nodes
 from bids_mrfparc.spaces.templates import find_mapping
 
 
 def warp_seconds(mm):
     atlas, grid = open_atlas("Yeo17"), box_grid((-96.5, -132.5, -78.5), (95.5, 95.5, 113.5), mm)
     start = time.process_time()
-    resample_atlas(atlas.path, find_mapping(MNI6, MNI2009, "atlas", atlas.path), grid)
+    transform = find_mapping(MNI6, MNI2009, "atlas", atlas.path).transform
+    resample_atlas(atlas.path, warp_nodes(transform, grid), grid)
     return time.process_time() - start
 
 

@@ -26,6 +26,7 @@ from .methods.signals import centre, lengths, mean_by_label, reference_signals
 from .settings import LesionOptions
 from .spaces.atlas import MAX_LABELS, open_atlas, resample_atlas
 from .spaces.grid import Grid
+from .spaces.template_warp import warp_nodes
 from .spaces.templates import find_mapping
 
 ImageLike: TypeAlias = str | os.PathLike[str] | SpatialImage
@@ -186,9 +187,9 @@ def refine_image(
         grid = Grid.of(image.shape, image.affine)
         source = open_atlas(str(atlas_path))
         space = File.parse(path).get("space") or source.space or "MNI"
-        labels = resample_atlas(
-            source.path, find_mapping(source.space or space, space, "atlas", source.path), grid
-        )
+        transform = find_mapping(source.space or space, space, "atlas", source.path).transform
+        warp = warp_nodes(transform, grid) if transform else None
+        labels = resample_atlas(source.path, warp, grid)
         inside = np.zeros(grid.shape, bool) if lesion is None else _lesion_on(grid, space, lesion)
         # The lesion's voxels outside the atlas give its shape, from which the push is modelled.
         nodes = np.flatnonzero((labels > 0) | inside)

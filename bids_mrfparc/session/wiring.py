@@ -16,6 +16,7 @@ from bids_mrfparc.spaces.cortex import place_cortex, read_grey_matter, with_marg
 from bids_mrfparc.spaces.domain import Domain, domain_of, lesion_distance, lesion_on_mesh, voxels_of
 from bids_mrfparc.spaces.grid import Grid
 from bids_mrfparc.spaces.placement import place_atlas
+from bids_mrfparc.spaces.template_warp import warp_nodes
 from bids_mrfparc.spaces.templates import TemplateMapping
 from bids_mrfparc.spaces.tissue import tissue_classes
 from bids_mrfparc.spaces.transforms import WARP_GB
@@ -62,15 +63,25 @@ class BoldSteps:
         self.graph, self.settings = wiring.graph, wiring.settings
         self._tag = _tag(session.runs[0].bold.get("ses"), domain)
 
+    def warp(self, mapping: TemplateMapping) -> Step | None:
+        """Where each node lies in the mapping's source template, if it takes a transform."""
+        if mapping.transform is None:
+            return None
+        return self.graph.add(
+            f"warp_{_tag(mapping.transform, self.domain)}",
+            warp_nodes,
+            BASE_GB + WARP_GB,
+            transform=mapping.transform,
+            domain=self.domain,
+        )
+
     def labels(self) -> Step:
         """The user's atlas, in its own numbering, and in the patient's grey matter if known."""
-        atlas, mapping = self.wiring.atlas, self.session.atlas_mapping
         return self.graph.add(
             f"atlas_{self._tag}",
             place_cortex,
-            BASE_GB + WARP_GB if mapping.transform else BASE_GB,
-            atlas=atlas,
-            mapping=mapping,
+            atlas=self.wiring.atlas,
+            warp=self.warp(self.session.atlas_mapping),
             domain=self.domain,
             grey=self._grey_matter(),
             lesion=self.lesion(),
@@ -80,13 +91,11 @@ class BoldSteps:
         """`labels()`, with a margin around the lesion into which cortex may have been pushed."""
         if not (self._fills_cortex() and self.session.anatomy.lesion):
             return self.labels()
-        mapping = self.session.atlas_mapping
         return self.graph.add(
             f"margin_{self._tag}",
             with_margin,
-            BASE_GB + WARP_GB if mapping.transform else BASE_GB,
             labels=self.labels(),
-            mapping=mapping,
+            warp=self.warp(self.session.atlas_mapping),
             grid=self.domain,
             grey=self._grey_matter(),
             distance=self.distance(),
@@ -113,9 +122,8 @@ class BoldSteps:
         return self.graph.add(
             f"{name}_{self._tag}",
             place_atlas,
-            BASE_GB + WARP_GB if mapping.transform else BASE_GB,
             atlas=atlas,
-            mapping=mapping,
+            warp=self.warp(mapping),
             domain=self.domain,
         )
 

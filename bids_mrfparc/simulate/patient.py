@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from bids_mrfparc.spaces.atlas import open_atlas, resample_atlas
 from bids_mrfparc.spaces.grid import Grid, Volume
-from bids_mrfparc.spaces.templates import BUNDLED_SPACE, TemplateMapping
 from bids_mrfparc.spaces.tissue import tissue_classes
 
 # Right hemisphere, in mm: the hand area, then frontal, temporal, parietal and opercular cortex.
@@ -48,9 +47,7 @@ def template(voxel_mm: float) -> Template:
 
     shape = tuple(int(extent // voxel_mm) + 1 for extent in (180, 216, 180))
     grid = Grid.of(shape, from_matvec(np.diag([-1.0, 1, 1]) * voxel_mm, [90, -126, -72]))
-    atlas = resample_atlas(
-        open_atlas("Yeo17").path, TemplateMapping(BUNDLED_SPACE, BUNDLED_SPACE), grid
-    )
+    atlas = resample_atlas(open_atlas("Yeo17").path, None, grid)
     image = load_mni152_template(resolution=1)
     t1w = Volume.of(
         ndimage.gaussian_filter(image.get_fdata(dtype=np.float32), voxel_mm / 3), image.affine

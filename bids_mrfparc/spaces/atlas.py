@@ -19,8 +19,7 @@ from bids_mrfparc.formats.surfaces import LABELS, read_surface_labels
 
 from .catalogue import AUTHORS_YEO, SCHAEFER, atlas_files
 from .grid import Grid, Volume
-from .template_warp import warp_labels
-from .templates import BUNDLED, BUNDLED_SPACE, FETCH_FIX, TemplateMapping
+from .templates import BUNDLED, BUNDLED_SPACE, FETCH_FIX
 
 log = logging.getLogger(__name__)
 
@@ -140,12 +139,14 @@ def _locate(name: str) -> tuple[Path, Path | None, dict[str, Any]]:
     return path, names or yeo_names, {"Name": name, "License": "MIT"}
 
 
-def resample_atlas(path: Path, mapping: TemplateMapping, grid: Grid) -> np.ndarray:
-    """The label at each voxel's centre, in the grid's shape."""
+def resample_atlas(path: Path, warp: np.ndarray | None, grid: Grid) -> np.ndarray:
+    """The label at each voxel's centre, in the grid's shape.
+
+    `warp` is from `warp_nodes`. With None, the atlas has the grid's world coordinates.
+    """
     labels = read_labels(path)
-    if mapping.transform is None:
-        return labels.on(grid).astype(np.int32)
-    return warp_labels(labels, mapping.transform, grid).astype(np.int32)
+    found = labels.on(grid) if warp is None else labels.at(warp).reshape(grid.shape)
+    return found.astype(np.int32)
 
 
 def read_labels(path: Path) -> Volume:

@@ -14,7 +14,7 @@ from .atlas import Atlas, resample_atlas
 from .domain import Domain
 from .grid import Grid, Volume, bounding_box
 from .placement import place_atlas
-from .templates import BUNDLED, BUNDLED_SPACE, TemplateMapping
+from .templates import BUNDLED, BUNDLED_SPACE
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ def read_grey_matter(path: Path, grid: Grid) -> np.ndarray | None:
 
 def place_cortex(
     atlas: Atlas,
-    mapping: TemplateMapping,
+    warp: np.ndarray | None,
     domain: Domain,
     grey: np.ndarray | None,
     lesion: np.ndarray,
@@ -60,18 +60,18 @@ def place_cortex(
 
     Inside the lesion the template decides, since it says what cortex would have been there.
     """
-    labels = place_atlas(atlas, mapping, domain)
+    labels = place_atlas(atlas, warp, domain)
     if grey is None or not labels.any():
         return labels
     assert isinstance(domain, Grid)
-    mantle = (resample_atlas(_CEREBRUM, mapping, domain) == MANTLE) | (labels > 0)
+    mantle = (resample_atlas(_CEREBRUM, warp, domain) == MANTLE) | (labels > 0)
     cortex = np.where(lesion, labels > 0, grey & mantle)
     return _filled(labels, cortex, domain) * cortex
 
 
 def with_margin(
     labels: np.ndarray,
-    mapping: TemplateMapping,
+    warp: np.ndarray | None,
     grid: Grid,
     grey: np.ndarray | None,
     distance: np.ndarray,
@@ -80,7 +80,7 @@ def with_margin(
     margin = (distance > 0) & (distance <= MARGIN_MM)
     if not margin.any() or not labels.any():
         return labels
-    margin &= resample_atlas(_CEREBRUM, mapping, grid) > 0
+    margin &= resample_atlas(_CEREBRUM, warp, grid) > 0
     if grey is not None:
         margin &= grey
     return _filled(labels, margin, grid)

@@ -11,18 +11,17 @@ from bids_mrfparc.formats.surfaces import MESHES, read_surface_labels
 from .atlas import BUNDLED_ATLASES, Atlas, read_labels, resample_atlas
 from .domain import Domain
 from .mesh import DENSITIES, Mesh, bundled_surfaces
-from .templates import TemplateMapping, fetched
-from .transforms import pull_back
+from .templates import fetched
 
 log = logging.getLogger(__name__)
 
 _REACH_MM = 3.0
 
 
-def place_atlas(atlas: Atlas, mapping: TemplateMapping, domain: Domain) -> np.ndarray:
+def place_atlas(atlas: Atlas, warp: np.ndarray | None, domain: Domain) -> np.ndarray:
     """The atlas's label at each voxel or vertex, in the domain's shape. 0 is outside it."""
     if not isinstance(domain, Mesh):
-        return resample_atlas(atlas.path, mapping, domain)
+        return resample_atlas(atlas.path, warp, domain)
     if atlas.n_vertices:
         check_mesh(atlas, domain)
         # The first vertices of a fine fsaverage mesh are those of the coarser ones.
@@ -40,7 +39,7 @@ def place_atlas(atlas: Atlas, mapping: TemplateMapping, domain: Domain) -> np.nd
     )
     volume = read_labels(atlas.path)
     voxels = np.flatnonzero(volume.data)
-    points = pull_back([mapping.transform] if mapping.transform else [])(domain.coordinates())
+    points = domain.coordinates() if warp is None else warp
     reach = _REACH_MM + volume.grid.zooms.max() / 2
     nearest = KDTree(volume.grid.coordinates(voxels)).query(points, distance_upper_bound=reach)[1]
     return np.append(volume.data.flat[voxels], 0)[nearest].astype(np.int32)

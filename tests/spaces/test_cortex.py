@@ -7,11 +7,9 @@ from bids_mrfparc.simulate.patient import template
 from bids_mrfparc.spaces.atlas import open_atlas, read_labels
 from bids_mrfparc.spaces.cortex import place_cortex, read_grey_matter, with_margin
 from bids_mrfparc.spaces.grid import Volume
-from bids_mrfparc.spaces.templates import BUNDLED_SPACE, TemplateMapping
 from bids_mrfparc.spaces.tissue import WHITE, template_tissue
 from tests.study import save
 
-SAME = TemplateMapping(BUNDLED_SPACE, BUNDLED_SPACE)
 NOT_CORTEX = {
     "cerebellum": [[-28, -62, -32], [28, -62, -32], [0, -58, -14], [36, -60, -28]],
     "brainstem": [[0, -26, -32], [0, -24, -12]],
@@ -51,7 +49,7 @@ def test_the_patients_grey_matter_decides_where_the_cortex_is(tmp_path, grey, sc
     found = read_grey_matter(save(tmp_path / "gm.nii", own, grey.grid.affine), base.grid)
     lesion = np.linalg.norm(base.grid.coordinates() - [40, 0, 40], axis=1) < 15
     lesion = lesion.reshape(base.grid.shape)
-    labels = place_cortex(open_atlas("Yeo17"), SAME, base.grid, found & ~lesion, lesion)
+    labels = place_cortex(open_atlas("Yeo17"), None, base.grid, found & ~lesion, lesion)
     share = Volume(own / scale, grey.grid).on(base.grid)
     upper = base.grid.coordinates()[:, 2].reshape(base.grid.shape) > 35
     assert (labels[upper & (share > 0.3) & (base.atlas == 0) & ~lesion] > 0).mean() > 0.95
@@ -64,7 +62,7 @@ def test_the_patients_grey_matter_decides_where_the_cortex_is(tmp_path, grey, sc
 def test_cortex_can_be_pushed_into_the_medial_temporal_lobe_but_not_the_hindbrain(voxel_mm):
     base = template(voxel_mm)
     everywhere = np.ones(base.grid.shape)
-    widened = Volume(with_margin(base.atlas, SAME, base.grid, None, everywhere), base.grid)
+    widened = Volume(with_margin(base.atlas, None, base.grid, None, everywhere), base.grid)
     amygdala_hippocampus_and_stem = np.array([[24, -4, -18], [28, -18, -16], [38, -42, -2]])
     for side in (-1, 1):
         assert widened.at(amygdala_hippocampus_and_stem * [side, 1, 1]).all()

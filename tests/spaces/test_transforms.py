@@ -1,16 +1,15 @@
 import h5py
 import numpy as np
 import pytest
-from nibabel.affines import apply_affine, from_matvec
+from nibabel.affines import apply_affine
 from nibabel.eulerangles import euler2mat
 from nitransforms.io.itk import ITKCompositeH5, ITKLinearTransform
 from scipy import ndimage
 
 from bids_mrfparc.errors import InputError
 from bids_mrfparc.formats import composite
-from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.resampling import box_grid
-from bids_mrfparc.spaces.template_warp import warp_labels
+from bids_mrfparc.spaces.template_warp import warp_nodes
 from bids_mrfparc.spaces.templates import fetched
 from bids_mrfparc.spaces.transforms import pull_back, pull_back_in_place
 from tests.study import write
@@ -82,25 +81,10 @@ def test_a_damaged_chunk_is_refused(tmp_path):
         pull_back_in_place(path, np.zeros((1, 3)))
 
 
-def test_a_warp_is_reused_only_for_the_same_file_and_grids(tmp_path, monkeypatch):
-    reads, slabs = [], composite.StoredField.slabs
-    monkeypatch.setattr(composite.StoredField, "slabs", lambda self: reads.append(1) or slabs(self))
-    rng = np.random.default_rng(0)
-    atlas, other = (
-        Volume.of(rng.integers(1, 18, (20, 22, 24)), from_matvec(np.eye(3) * 3, [-30] * 3))
-        for _ in range(2)
-    )
-    grid, shifted = (box_grid([low] * 3, [low + 70, low + 60, low + 80], 5) for low in (-35, -33))
-
-    def check(labels, grid):
-        expected = labels.at(plain_pull_back(path, grid.coordinates())).reshape(grid.shape)
-        np.testing.assert_array_equal(warp_labels(labels, path, grid), expected)
-        return len(reads)
-
-    path = write_warp(tmp_path / "warp.h5")
-    assert [check(atlas, grid), check(other, grid), check(atlas, shifted)] == [1, 1, 2]
-    write_warp(path, seed=1)
-    assert check(atlas, shifted) == 3
+def test_warped_nodes_are_in_the_order_of_the_grid(tmp_path):
+    path, grid = write_warp(tmp_path / "warp.h5"), box_grid([-35] * 3, [35, 25, 45], 5)
+    expected = plain_pull_back(path, grid.coordinates())
+    np.testing.assert_allclose(warp_nodes(path, grid), expected, atol=1e-4)
 
 
 def test_fetched_files_are_told_apart_by_cohort_entities_and_content(tmp_path, monkeypatch):
@@ -114,3 +98,22 @@ def test_fetched_files_are_told_apart_by_cohort_entities_and_content(tmp_path, m
     write(folder / "cohort-11" / "tpl-MNIInfant_cohort-11_res-2_label-WM_probseg.nii.gz", "x")
     assert fetched("MNIInfant+1", "probseg", label="WM") == [wanted]
     assert fetched("MNIInfant", "probseg", label="WM") == []
+
+
+@pytest.mark.slow
+def test_the_transform_is_read_once_for_all_atlases_and_processes(empty, tmp_path, monkeypatch):
+    other = "MNI152NLin2009cAsym"
+    empty.add_run(space=other)
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(home := tmp_path / "templateflow"))
+    (folder := home / f"tpl-{other}").mkdir(parents=True)
+    write_warp(folder / f"tpl-{other}_from-MNI152NLin6Asym_mode-image_xfm.h5")
+    slabs, reads = composite.StoredField.slabs, tmp_path / "reads"
+
+    def counted(field):
+        with reads.open("a") as stream:
+            stream.write("read\n")
+        return slabs(field)
+
+    monkeypatch.setattr(composite.StoredField, "slabs", counted)
+    empty.run("--analyses", "networks", "language", "--nprocs", "2").ok()
+    assert reads.read_text() == "read\n"

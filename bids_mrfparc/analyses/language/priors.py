@@ -9,8 +9,7 @@ import numpy as np
 from bids_mrfparc.spaces.atlas import read_labels, resample_atlas
 from bids_mrfparc.spaces.domain import Domain
 from bids_mrfparc.spaces.mesh import Mesh
-from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE, TemplateMapping
-from bids_mrfparc.spaces.transforms import pull_back
+from bids_mrfparc.spaces.templates import BUNDLED, BUNDLED_SPACE
 
 from .methods.pairs import Pairs, mirror_pairs
 
@@ -37,15 +36,15 @@ class Priors:
         return self.cortex & ((self.networks == LANGUAGE) | (self.regions > 0))
 
 
-def place_priors(cortex: np.ndarray | None, mapping: TemplateMapping, domain: Domain) -> Priors:
+def place_priors(cortex: np.ndarray | None, warp: np.ndarray | None, domain: Domain) -> Priors:
     """`cortex` is positive at a grid's cortical voxels. A mesh is all cortex, and needs none."""
     if isinstance(domain, Mesh):
-        points = pull_back([mapping.transform] if mapping.transform else [])(domain.coordinates())
+        points = domain.coordinates() if warp is None else warp
         networks, regions = (
             read_labels(path).at(points).reshape(domain.shape) for path in (NETWORKS, REGIONS)
         )
     else:
-        networks, regions = (resample_atlas(path, mapping, domain) for path in (NETWORKS, REGIONS))
+        networks, regions = (resample_atlas(path, warp, domain) for path in (NETWORKS, REGIONS))
     in_cortex = networks > 0
     if cortex is not None:
         in_cortex &= cortex > 0

@@ -11,7 +11,6 @@ from bids_mrfparc.session.rest import spontaneous_runs
 from bids_mrfparc.session.wiring import BoldSteps, Wiring
 from bids_mrfparc.spaces.atlas import open_atlas
 from bids_mrfparc.spaces.grid import Grid
-from bids_mrfparc.spaces.transforms import WARP_GB
 
 from .plan import LanguageJob
 from .priors import N_NETWORKS, checksum, cortex_networks, place_priors
@@ -27,9 +26,8 @@ def wire_language(job: LanguageJob, wiring: Wiring) -> Step:
     priors = wiring.graph.add(
         f"language_priors_{label}",
         place_priors,
-        BASE_GB + WARP_GB if job.mapping.transform else BASE_GB,
         cortex=cortex,
-        mapping=job.mapping,
+        warp=bold.warp(job.mapping),
         domain=job.domain,
     )
     placed: dict[str, Any] = {"priors": priors, "domain": job.domain}
