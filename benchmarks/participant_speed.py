@@ -40,6 +40,16 @@ def in_other_space(root, copy):
     return copy
 
 
+def uncompressed(root, bold, copy):
+    """The same files with the run already inflated, which shows what all the rest costs."""
+    shutil.copytree(root, copy, copy_function=os.link)
+    packed = copy / bold.relative_to(root)
+    with igzip.open(packed) as source, packed.with_suffix("").open("wb") as target:
+        shutil.copyfileobj(source, target)
+    packed.unlink()
+    return copy
+
+
 def participant(root, templates, flags, watch=False):
     with TemporaryDirectory() as out:
         line = [Path(sys.executable).with_name("bids-mrfparc"), root, out, "participant", *flags]
@@ -54,9 +64,11 @@ with TemporaryDirectory() as name:
     other, whole = (in_other_space(root, folder / copy) for copy in ("other", "whole"))
     (anat := whole / "derivatives" / "preproc" / "sub-01" / "anat").mkdir()
     add_anatomy(anat, "01", OTHER)
+    plain = uncompressed(root, bold, folder / "plain")
     os.sync()
     cases = {
         "networks": (root, empty, NETWORKS),
+        "networks, not compressed": (plain, empty, NETWORKS),
         "networks, fetched": (root, fetched, NETWORKS),
         "networks, fetched and warped": (other, fetched, NETWORKS),
         "default": (root, fetched, ()),
