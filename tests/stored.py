@@ -8,6 +8,7 @@ from nibabel.affines import apply_affine
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.derivatives.bundle import Bundle
+from bids_mrfparc.derivatives.coverage import coverage_arrays
 from bids_mrfparc.derivatives.head import Warp
 from bids_mrfparc.derivatives.records import Names, Record
 from bids_mrfparc.derivatives.summary import Area, Certainty, Evidence
@@ -48,7 +49,9 @@ class MadeUp(Analysis):
         return self.own_findings
 
 
-def stored(root, maps, evidence=Evidence.REST, lesion=None, session=None, side=None, **content):
+def stored(
+    root, maps, evidence=Evidence.REST, lesion=None, session=None, side=None, hole=None, **content
+):
     """A record with an area for each of `maps`, by name. `content` is added to the record's."""
     source = {
         "sub": "01",
@@ -67,7 +70,10 @@ def stored(root, maps, evidence=Evidence.REST, lesion=None, session=None, side=N
 
         analysis.own_areas.append(Area(name, evidence, read, Certainty.HIGH, "made up", side))
     mask = np.zeros(GRID.shape, bool) if lesion is None else lesion
-    bundle.arrays(names.path("qc.npz"), {"affine": GRID.affine, "lesion": mask})
+    arrays = {"affine": GRID.affine, "lesion": mask}
+    if hole is not None:
+        arrays |= coverage_arrays(np.arange(hole.size), np.flatnonzero(~hole), GRID)
+    bundle.arrays(names.path("qc.npz"), arrays)
     defaults = {
         "Entities": names.stored,
         "Files": bundle.files,

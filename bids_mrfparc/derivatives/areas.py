@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -11,6 +13,8 @@ from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.zones import HAND_FACE_BORDER_MM, has_zones, in_zone
 from bids_mrfparc.wording import listed
 
+from .coverage import unseen_cortex
+from .current import current_results
 from .head import Head, HeadMaps, read_head
 from .maps import Legend
 from .records import Record
@@ -58,10 +62,26 @@ class VisitAreas:
     records: Sequence[Record]
     chosen: dict[AreaName, list[Patch]]  # An area that was not assessed has no entry.
     candidates: dict[AreaName, list[Patch]]  # with those that better evidence beat
+    left_out: Sequence[str] = ()  # why each outdated result is not among the records
 
     @property
     def lesion(self) -> Volume:
         return Volume(self.head.lesion, self.head.grid)
+
+    def holes(self, name: AreaName) -> np.ndarray:
+        """Flat indices of the cortex without signal, in the scans that an area was found from."""
+        return np.unique(np.concatenate([self._holes[p.record.path] for p in self.chosen[name]]))
+
+    def unseen(self, name: AreaName) -> np.ndarray:
+        """The part of those `holes` in which the area could lie."""
+        patches = self.chosen[name]
+        parts = [_within_reach(p, self._holes[p.record.path], self.head) for p in patches]
+        return np.unique(np.concatenate(parts))
+
+    @cached_property
+    def _holes(self) -> dict[Path, np.ndarray]:
+        used = {p.record.path: p.record for patches in self.chosen.values() for p in patches}
+        return {path: _read_holes(record, self.head) for path, record in used.items()}
 
     def percent(self, name: AreaName) -> Volume:
         """An area's values, as whole numbers from 0 to 100."""
@@ -102,6 +122,7 @@ def read_areas(records: Sequence[Record]) -> VisitAreas:
 
     A task beats rest, but only in a hemisphere that it mapped. The foot comes only from a task.
     """
+    records, left_out = current_results(records)
     head = read_head(records)
     candidates: dict[AreaName, list[Patch]] = {name: [] for name in AREA_NAMES}
     for record in records:
@@ -110,7 +131,8 @@ def read_areas(records: Sequence[Record]) -> VisitAreas:
             if _is_admitted(area, record):
                 candidates[area.name] += _patches(area, maps)
     chosen = {name: _choose(name, patches, head) for name, patches in candidates.items()}
-    return VisitAreas(head, records, {name: p for name, p in chosen.items() if p}, candidates)
+    found = {name: patches for name, patches in chosen.items() if patches}
+    return VisitAreas(head, records, found, candidates, left_out)
 
 
 def _is_admitted(area: Area, record: Record) -> bool:
@@ -137,6 +159,19 @@ def _patches(area: Area, maps: HeadMaps) -> list[Patch]:
         for side in HEMISPHERES
         if area.hemisphere in (None, side)
     ]
+
+
+def _read_holes(record: Record, head: Head) -> np.ndarray:
+    if (cortex := unseen_cortex(record)) is None:
+        return np.zeros(0, int)
+    return np.flatnonzero(head.carry(cortex).on(head.grid) & ~head.lesion)
+
+
+def _within_reach(patch: Patch, nodes: np.ndarray, head: Head) -> np.ndarray:
+    """Those of the nodes that lie in the patch's zone and hemisphere."""
+    points = head.in_template(nodes)
+    on_its_side = (points[:, 0] < 0) == (patch.hemisphere == "left")
+    return nodes[in_zone(patch.area.name, points) & on_its_side]
 
 
 def _choose(name: AreaName, patches: list[Patch], head: Head) -> list[Patch]:

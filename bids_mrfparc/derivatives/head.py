@@ -167,7 +167,7 @@ def read_head(records: Sequence[Record]) -> Head:
     def worth(record: Record) -> tuple[bool, bool, bool, str]:
         content = record.content
         has_lesion, has_t1w = bool(content.get("Lesion")), "Native" in content
-        return has_lesion, has_t1w, bool(record.analysis.areas(record)), content.get("Made", "")
+        return has_lesion, has_t1w, bool(record.analysis.areas(record)), record.made
 
     record = max(records, key=worth)
     stored = stored_backdrop(record)

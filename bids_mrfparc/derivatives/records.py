@@ -79,6 +79,11 @@ class Record:
         return self.names.source["sub"]
 
     @property
+    def made(self) -> str:
+        """When it was written, in a form that sorts."""
+        return self.content.get("Made", "")
+
+    @property
     def title(self) -> str:
         """What tells this result from the participant's others."""
         entities = self.names.source

@@ -16,7 +16,7 @@ from .maps import Legend
 
 AreaName = Literal["hand", "face", "foot", "language", "vision"]
 Hemisphere = Literal["left", "right"]
-Topic = Literal["Motion", "Data", "Lag", "Vessels", "Registration", "Lesion"]
+Topic = Literal["Reruns", "Motion", "Data", "Lag", "Vessels", "Registration", "Lesion"]
 
 # An area is where its map reaches this.
 AREA_LEVEL = 0.5

@@ -40,6 +40,8 @@ def export_visit(
     """Write a Segmentation and an outlined series into a new folder, and return that folder."""
     with unchanged(records):
         mapping = read_areas(records)
+    for text in mapping.left_out:
+        log.warning("%s", text)
     if mapping.head.kind != "T1w":
         raise refusal(
             "the results have no maps on the patient's own T1w.",

@@ -26,6 +26,7 @@ from bids_mrfparc.settings import Denoising
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.warped import read_run_mask
 
+from .likeness import warn_of_misfits
 from .reading import Masks
 from .sampling import Samples, sample_run
 
@@ -90,7 +91,8 @@ def kept_volumes(samples: Samples, run: Run) -> tuple[int, np.ndarray]:
         if run.confounds.detect_dummy
         else run.confounds.n_dummy
     )
-    return n_dummy, run.confounds.keep & (np.arange(run.image.n_volumes) >= n_dummy)
+    is_steady = np.arange(run.image.n_volumes) >= n_dummy
+    return n_dummy, run.confounds.keep & is_steady & ~samples.blank
 
 
 def nuisance(
@@ -202,6 +204,7 @@ def join_runs(runs: list[Signals]) -> Signals:
         for name in ("nodes", "covered", "lesion_nodes")
     )
     _require_nodes(nodes, each["paths"])
+    warn_of_misfits(each["means"], each["paths"])
     trs = [facts["RepetitionTime"] for facts in each["facts"]]
     ends = np.cumsum([run.scores.shape[1] for run in runs])
     scores, lesion_series = np.empty((len(nodes), ends[-1]), np.float32), []

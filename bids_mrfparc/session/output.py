@@ -13,6 +13,7 @@ from bids_mrfparc.derivatives.records import Record, publish, read_records
 from bids_mrfparc.derivatives.staging import staging
 from bids_mrfparc.engine.graph import Refused
 from bids_mrfparc.errors import InputError
+from bids_mrfparc.formats.names import File
 from bids_mrfparc.notes import Note, warnings_in
 from bids_mrfparc.wording import one_line
 
@@ -47,22 +48,45 @@ def write_results(
     with staging(output_dir, f"sub-{plan.participant}") as stage:
         now, earlier = datetime.now(UTC), read_records(output_dir, plan.participant, analyses)
         kept = [record for record in earlier if record.path not in replaced]
+        withdrawn = [record for record in kept if _missing_scans(record, plan)]
+        current = [record for record in kept if record not in withdrawn]
         staged: list[Record] = []
         copies = NativeCopies()
         for analysis, job, result in made:
-            if any((products := _products(analysis, job, staged, kept)).values()):
+            if any((products := _products(analysis, job, staged, current)).values()):
                 analysis.use_products(result, products)
             path, content = copies.add(stage, result.write(stage, kept), job.anatomy.native, kept)
             content["Warnings"] = [*content["Warnings"], *missing]
             content["Made"] = f"{now:%Y-%m-%dT%H:%M:%SZ}"
+            if withdrawn:
+                content["Withdrawn"] = [record.path.name for record in withdrawn]
             staged.append(Record(stage, stage / path, content, analysis))
         for record in kept:
-            log.info(
-                "The result %s is from an earlier run, and was left as it was.", record.path.name
-            )
+            _tell_of_earlier(record, plan)
         path = stage / f"sub-{plan.participant}" / "log" / f"{now:%Y%m%dT%H%M%SZ}.log"
         write_text(path, _log_text(plan, notes, refusals))
         publish(staged, output_dir, analyses)
+
+
+def _missing_scans(record: Record, plan: Plan) -> list[str]:
+    """The names of a result's scans that have gone from a dataset which this run reads too."""
+    sources = [uri.split(":", 2) for uri in record.content.get("Sources", [])]
+    paths = [plan.roots[s[1]] / s[2] for s in sources if s[0] == "bids" and s[1] in plan.roots]
+    scans = [path for path in paths if File.parse(path).suffix in ("bold", "asl")]
+    return [path.name for path in scans if not path.exists()]
+
+
+def _tell_of_earlier(record: Record, plan: Plan) -> None:
+    if missing := _missing_scans(record, plan):
+        log.warning(
+            "The earlier result %s was made from %s, which is no longer in the dataset. The "
+            "summary and the export leave it out. The long report and the group level keep it "
+            "until you delete that file and those that it lists.",
+            record.path.name,
+            missing[0],
+        )
+    else:
+        log.info("The result %s is from an earlier run, and was left as it was.", record.path.name)
 
 
 def _log_text(plan: Plan, notes: list[Note], refusals: list[str]) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset, Index
@@ -24,6 +25,7 @@ class Plan:
     notes: list[Note] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     refused: dict[str, str] = field(default_factory=dict)  # why, by analysis
+    roots: dict[str, Path] = field(default_factory=dict)  # of the datasets, by name
 
     def in_order(self, analyses: Sequence[Analysis]) -> list[tuple[Analysis, Job]]:
         """Each job with its analysis, in the order of `analyses`."""
@@ -70,7 +72,7 @@ def plan_participant(
     analyses: Sequence[Analysis],
 ) -> Plan:
     """Ask each wanted analysis for its jobs. One's bad input does not cost the others theirs."""
-    plan = Plan(participant)
+    plan = Plan(participant, roots={dataset.name: dataset.root for dataset in datasets})
     with collect_notes() as notes:
         try:
             planning = Planning(Index(datasets, participant), settings, atlas)

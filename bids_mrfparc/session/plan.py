@@ -33,6 +33,7 @@ from bids_mrfparc.spaces.templates import (
 
 from .amount import count_amount
 from .anatomy import SessionAnatomy, open_anatomy
+from .likeness import without_copies
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +119,8 @@ def _open_session(
                 runs.append(open_run(file, index, settings.denoising))
             except UnusableRun as reason:
                 log.warning("Skipped %s: %s", join_entities(file.acquisition), reason)
-    runs = _without_short([run for run in runs if _still_enough(run)], settings.denoising)
+    runs = [run for run in without_copies(runs) if _still_enough(run)]
+    runs = _without_short(runs, settings.denoising)
     anatomy = open_anatomy(index, files[0], settings.lesion)
     if not runs:
         return None

@@ -18,6 +18,12 @@ from .series_file import SeriesFile
 
 # The width by which signal is taken to leak into the lesion.
 BLUR_MM = 6.0
+# Under this share of the brain's median intensity a voxel holds only noise, as beside a clip.
+DARK = 0.15
+# A run has intensities if its mean is this many times its changes. Some pipelines remove the mean.
+_LEAST_BASELINE = 5
+# One in so many voxels is enough to tell that a whole volume is blank.
+_PROBE_STEP = 50
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,9 @@ class Reading:
     sums: np.ndarray  # of each cell
     global_signal: np.ndarray
     mean: np.ndarray  # on the run's grid
-    good: np.ndarray  # (places,), True in the brain where the signal varies and is always finite
+    has_intensities: bool
+    blank: np.ndarray  # (volumes,), True at those that were to be kept, and hold no image
+    good: np.ndarray  # (places,), True in the brain where the signal varies, is finite and not dark
 
 
 def read_volumes(
@@ -101,10 +109,15 @@ def read_volumes(
     varies, broken = np.zeros((2, box.size), bool)
     total = np.zeros(image.shape, order="F")
     change, first = np.empty(box.shape, np.float32), None
+    in_brain = box.crop(masks.brain)
+    probes, blank = np.argwhere(in_brain)[::_PROBE_STEP].T, np.zeros(image.n_volumes, bool)
     volumes = zip(read_series(image), series.columns(), strict=True)
     with np.errstate(all="ignore"):
         for t, (volume, column) in enumerate(volumes):
             current = box.crop(own.orient(volume))
+            if keep[t] and not _holds_values(current[tuple(probes)]) and not _holds_values(current):
+                blank[t] = True
+                continue
             if first is None and keep[t]:
                 first = current.astype(np.float32, order="C")
             if first is None:
@@ -122,7 +135,12 @@ def read_volumes(
             gather.nodes(smoothed, column)
             blurred = blur(change) if fwhm < BLUR_MM and leak.size else smoothed
             gather.lesion_nodes(blurred, leak[:, t])
-        mean = (own.orient(total) / keep.sum()).astype(np.float32)
+        mean = (own.orient(total) / np.sum(keep & ~blank)).astype(np.float32)
+    mean = np.nan_to_num(mean, posinf=0, neginf=0)
+    good = (varies & ~broken).reshape(box.shape) & in_brain
+    usual = _usual_intensity(box.crop(mean), first, good & (box.crop(masks.tissue) > 0))
+    if usual:
+        good &= box.crop(mean) >= DARK * usual
     return Reading(
         series=series,
         inner=inner,
@@ -130,9 +148,24 @@ def read_volumes(
         noise=noise,
         sums=sums,
         global_signal=global_signal,
-        mean=np.nan_to_num(mean, posinf=0, neginf=0),
-        good=varies & ~broken & box.crop(masks.brain).ravel(),
+        mean=mean,
+        has_intensities=usual is not None,
+        blank=blank,
+        good=good.ravel(),
     )
+
+
+def _holds_values(values: np.ndarray) -> bool:
+    """Whether any is finite and not 0."""
+    return bool(np.any(np.isfinite(values) & (values != 0)))
+
+
+def _usual_intensity(mean: np.ndarray, first: np.ndarray | None, brain: np.ndarray) -> float | None:
+    """The median in the brain, or None if the run has no intensities."""
+    if first is None or not brain.any():
+        return None
+    usual, change = np.median(mean[brain]), np.median(np.abs(first[brain] - mean[brain]))
+    return float(usual) if usual > _LEAST_BASELINE * change else None
 
 
 def interpolation(

@@ -1,5 +1,6 @@
 """Reads a run once, and keeps only the smoothed series of the nodes and a few noise signals."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrfparc.errors import refusal
 from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
 from bids_mrfparc.methods.cells import CellSeries, average_cells, summing
@@ -18,9 +20,12 @@ from bids_mrfparc.spaces.domain import Domain, Map
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.mesh import Mesh, Surface
 from bids_mrfparc.spaces.tissue import CSF, WHITE
+from bids_mrfparc.wording import counted
 
 from .reading import BLUR_MM, Box, Gatherers, Masks, interpolation, read_volumes
 from .series_file import SeriesFile
+
+log = logging.getLogger(__name__)
 
 # Enough for stable means and components, and small beside the nodes' own series.
 _NOISE_VOXELS = 4000
@@ -44,7 +49,8 @@ class Samples:
     csf: np.ndarray
     noise_coords: np.ndarray  # (n, 3) mm, of the rows of `white` and then of `csf`
     global_signal: np.ndarray
-    mean: Volume | None
+    blank: np.ndarray  # (volumes,), True at those that hold no image, and must be censored
+    mean: Volume | None  # None on a surface, and if the mean was removed before we got the run
     coarse: CellSeries  # the whole brain, whatever the nodes are
     brain: Map  # True where the brain has signal
     lag_correction: dict[str, Any] | None = None  # what was shifted, for the sidecars
@@ -85,6 +91,8 @@ def sample_run(
     )
     read = read_volumes(image, keep, masks, fwhm, box, gather, folder / "series.bin")
 
+    _check_blank(read.blank, keep, image.path)
+
     good_noise, live = (read.good[box.places.flat[v]] for v in (noise_voxels, in_brain))
     noise_series = read.noise if good_noise.all() else read.noise[good_noise]
     white, csf = np.split(noise_series, [good_noise[: len(noise[0])].sum()])
@@ -105,7 +113,8 @@ def sample_run(
         csf=csf,
         noise_coords=own.coordinates(noise_voxels[good_noise]),
         global_signal=read.global_signal,
-        mean=Volume(read.mean, own),
+        blank=read.blank,
+        mean=Volume(read.mean, own) if read.has_intensities else None,
         coarse=coarse,
         brain=Volume(own.scatter(in_brain, live), own),
     )
@@ -118,6 +127,9 @@ def sample_surface(
     series = read_surface(image)
     finite = np.isfinite(series)
     series[~finite] = 0
+    blank = keep & ~series.any(axis=0)
+    _check_blank(blank, keep, image.path)
+    keep = keep & ~blank
     mean = series @ (keep / keep.sum()).astype(np.float32)
     series -= series[:, [keep.argmax()]]
     has_signal = (finite | ~keep).all(axis=1) & ((series != 0) & keep).any(axis=1)
@@ -152,10 +164,20 @@ def sample_surface(
         csf=none,
         noise_coords=np.empty((0, 3)),
         global_signal=global_signal,
+        blank=blank,
         mean=None,
         coarse=coarse,
         brain=Surface(has_signal, mesh),
     )
+
+
+def _check_blank(blank: np.ndarray, keep: np.ndarray, path: Path) -> None:
+    if blank.sum() > keep.sum() / 2:
+        cause = f"{blank.sum()} of a run's {len(blank)} volumes hold only zeros or NaN."
+        raise refusal(cause, "Preprocess the run again, or leave it out.", run=path)
+    if blank.any():
+        text = "In %s, %s held only zeros or NaN, and had to be censored."
+        log.warning(text, path.name, counted(int(blank.sum()), "volume"))
 
 
 def _template_cortex(grid: Grid) -> np.ndarray:

@@ -97,6 +97,32 @@ def test_a_speck_beside_the_lesion_counts_and_is_called_one(tmp_path):
     assert row.caveats == ["A small patch is nearest; the bulk is at 24 mm."]
 
 
+def test_cortex_without_signal_does_not_pass_for_a_margin(tmp_path):
+    hole = balls(np.add(LEFT_HAND_AREA, (0, 27, 0)), radius=14)
+    record = stored(tmp_path, {"hand": BOTH_HANDS}, lesion=in_front(39), hole=hole)
+    summary = summarise(read_areas([record]))
+    row = summary.rows[0]
+    assert (row.distance, row.certainty, row.needs_care) == ("18 mm", "Moderate", True)
+    assert row.caveats == ["It may lie unseen at the lesion's edge."]
+    assert "May be close: hand" in summary.headline and "Hatched" in summary.caption
+    whole = summarise(read_areas([stored(tmp_path, {"hand": BOTH_HANDS}, lesion=in_front(39))]))
+    assert whole.planes.png != summary.planes.png
+
+
+@pytest.mark.parametrize(
+    "hole",
+    [
+        balls((39, 6, 57), radius=14),
+        balls((-39, -48, 57), radius=14),
+        GRID.coordinates()[:, 2].reshape(GRID.shape) == 57,
+    ],
+    ids=["in the other hemisphere", "behind the area", "one voxel thick"],
+)
+def test_other_missing_signal_raises_no_doubt(tmp_path, hole):
+    row = rows_of(stored(tmp_path, {"hand": BOTH_HANDS}, lesion=in_front(39), hole=hole))["hand"]
+    assert (row.caveats, row.certainty, row.needs_care) == ([], "High", False)
+
+
 def test_motion_and_dead_vessels_beside_the_lesion_lower_the_certainty(tmp_path):
     record = stored(tmp_path, {"hand": BOTH_HANDS}, lesion=in_front(30))
 

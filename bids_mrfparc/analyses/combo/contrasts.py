@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfparc.dataset.conditions import Condition
+from bids_mrfparc.derivatives.summary import AreaName
 from bids_mrfparc.spaces.atlas import Atlas
 
 from .methods.seeds import LEFT, RIGHT
 
 # "hand", "tongue", or the atlas's labels that --task-networks gives.
 Target = str | tuple[int, ...]
+AREA_OF_PART: dict[str | None, AreaName] = {"hand": "hand", "tongue": "face", "foot": "foot"}
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrfparc.derivatives.coverage import coverage_arrays
 from bids_mrfparc.methods.activation import MIN_SEED_ML, seed_threshold
 from bids_mrfparc.notes import Note
 from bids_mrfparc.session.backdrop import backdrop
 from bids_mrfparc.session.products import Uncoupled, uncoupled_at, uncoupled_warning
 from bids_mrfparc.session.provenance import summarise
 from bids_mrfparc.session.tasks import Activations, combine_runs
+from bids_mrfparc.spaces.zones import has_zones
 
 from .contrasts import Contrast
 from .methods.combo import combo_map, task_weight, to_each_sides_peak
@@ -23,6 +25,7 @@ from .regions import Regions
 from .snr import RegionVariances, snr_rows
 from .spontaneous import Correlations, joined_map
 from .stimulation import roc_rows
+from .zone import zone_facts
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +50,7 @@ def gather_combo(
     from_task = {target: joined_map(spontaneous, target, nodes) for target in regions.areas}
     from_rest = {target: joined_map(rest, target, nodes) for target in regions.areas}
 
-    results = []
+    results, in_all = [], np.ones(len(nodes), bool)
     for contrast in job.contrasts:
         name, target = contrast.condition.name, contrast.target
         fits = [fit for run in activations for fit in run.conditions if fit.condition.name == name]
@@ -58,6 +61,9 @@ def gather_combo(
             continue
         task = task_map(z) * fitted
         maps, facts = {"task": task}, _task_facts(contrast, z[fitted & healthy], domain.voxel_ml)
+        in_all &= fitted
+        if has_zones(job.names.source["space"]) and not facts["NoBetterThanNoise"]:
+            facts |= zone_facts(contrast, z[fitted], coords[fitted], domain.voxel_ml)
         if target is not None:
             blend = partial(_blend, contrast, task, facts["Weight"], coords, healthy)
             if (own := from_task[target]) is not None:
@@ -73,6 +79,7 @@ def gather_combo(
         results.append(ContrastMaps(name, maps, facts, snr, roc))
 
     qc = backdrop(job.session, domain, lesion_voxels, [run.mean for run in activations])
+    qc |= coverage_arrays(regions.nodes, nodes[in_all], domain)
     summary = summarise(job.session, domain, [*job.notes, *notes], lesion_voxels)
     if electrodes := job.electrodes:
         summary["Electrodes"] = [

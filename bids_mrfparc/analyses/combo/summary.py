@@ -5,20 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfparc.derivatives.records import Record
-from bids_mrfparc.derivatives.summary import (
-    Area,
-    AreaName,
-    Certainty,
-    Evidence,
-    Limit,
-    Maps,
-    significant,
-)
+from bids_mrfparc.derivatives.summary import Area, Certainty, Evidence, Limit, Maps, significant
 from bids_mrfparc.spaces.grid import Volume
 
+from .contrasts import AREA_OF_PART
 from .methods.combo import ROBUST
 
-_AREA_OF_PART: dict[str, AreaName] = {"hand": "hand", "tongue": "face", "foot": "foot"}
 _THRESHOLD = 3.0  # -log10 p
 
 
@@ -26,14 +18,14 @@ def areas(record: Record) -> list[Area]:
     """From the task map, since the combo map also shows a side that the task did not move."""
     return [
         Area(
-            _AREA_OF_PART[facts["Part"]],
+            AREA_OF_PART[facts["Part"]],
             Evidence.TASK,
             partial(_response, record.file("statmap", contrast=label, desc="task")),
             *_certainty(facts),
             hemisphere=facts["ExpectedHemisphere"],
         )
         for label, facts in record["Contrasts"].items()
-        if facts["Part"] in _AREA_OF_PART and not facts["NoBetterThanNoise"]
+        if facts["Part"] in AREA_OF_PART and _responds(facts)
     ]
 
 
@@ -41,12 +33,19 @@ def limits(record: Record) -> list[Limit]:
     parts = {
         facts["Part"]
         for facts in record["Contrasts"].values()
-        if facts["Part"] in _AREA_OF_PART and facts["NoBetterThanNoise"]
+        if facts["Part"] in AREA_OF_PART and not _responds(facts)
     }
     if not parts:
         return []
-    text = f"A task gave no clear response and was not used ({', '.join(sorted(parts))})."
+    text = (
+        f"A task gave no clear response in its area, and was not used ({', '.join(sorted(parts))})."
+    )
     return [Limit("Data", text, True)]
+
+
+def _responds(facts: dict[str, Any]) -> bool:
+    """Older results do not say where their response lies."""
+    return not facts["NoBetterThanNoise"] and facts.get("RespondsInZone", True)
 
 
 def _response(stem: Path, maps: Maps) -> Volume:
@@ -54,6 +53,6 @@ def _response(stem: Path, maps: Maps) -> Volume:
 
 
 def _certainty(facts: dict[str, Any]) -> tuple[Certainty, str]:
-    if facts["Robustness"] >= ROBUST:
+    if min(facts["Robustness"], facts.get("RobustnessInZone", ROBUST)) >= ROBUST:
         return Certainty.HIGH, "strong response"
     return Certainty.MODERATE, "weak response"

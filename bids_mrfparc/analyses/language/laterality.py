@@ -20,6 +20,7 @@ NEAR_LESION = f"The lesion lies in or within {NEAR_LESION_MM:g} mm of"
 LATE = "Blood arrives late in"
 UNREACTIVE = "The vessels do not react in"
 NO_SIGNAL = "The scan has no signal in"
+REVERSED = "The signal falls during the task, so the times of its events may be a block off."
 
 
 class Hindrance(NamedTuple):
@@ -76,6 +77,8 @@ def _of_source(source: Source, pairs: Pairs, hindrances: Sequence[Hindrance]) ->
         own = [doubt for doubt in doubts if doubt.region in needed or region == ALL]
         estimate, measured = source.estimates.get(region), min(shares[name] for name in needed)
         verdict = _for_sources(judge(estimate, measured, own), [source.name])
+        if source.is_reversed:
+            verdict = Verdict(UNCERTAIN, REVERSED)
         results[region] = _Result(estimate, measured, own, verdict)
     return _unless_crossed(results)
 

@@ -41,6 +41,7 @@ _RETENTION = 0.98
 class FromRest:
     probability: np.ndarray  # in the domain's shape
     source: Source
+    covered: np.ndarray  # flat indices of the nodes with signal
     facts: list[dict[str, Any]]  # This and `means` have one entry for each run.
     means: list[Volume | None]
 
@@ -69,7 +70,7 @@ def map_rest(
         return None
     source = rest_source(joined, pool_quality(qualities), priors, distance, domain, seed)
     probability = language_network(cortex.signals, cortex.displacement, priors, domain)
-    return FromRest(probability, source, joined.facts, joined.means)
+    return FromRest(probability, source, joined.covered, joined.facts, joined.means)
 
 
 def language_network(

@@ -40,6 +40,7 @@ class Source:
     estimates: dict[str, Estimate]  # by region, for those that have enough pairs
     has_signal: np.ndarray  # (pairs, 2)
     compared: np.ndarray  # (pairs,)
+    is_reversed: bool = False  # The signal falls with the task, as with events a block off.
 
     @property
     def above_noise(self) -> bool:
@@ -59,10 +60,8 @@ def measure_quality(samples: Samples, run: Run, priors: Priors, domain: Domain) 
     noise = np.diff(samples.stored[rows][..., keep], n=2).std(axis=-1)
     if samples.mean and isinstance(domain, Grid):
         intensity = samples.mean.on(domain).flat[priors.pairs.nodes]
-        # A run that was centred before we got it has no intensities.
-        if np.sum(has_signal & (intensity > noise)) > has_signal.sum() / 2:
-            has_signal &= intensity > DROPOUT * np.abs(intensity[:, ::-1])
-            noise = noise / np.where(has_signal, intensity, 1)
+        has_signal &= intensity > DROPOUT * np.abs(intensity[:, ::-1])
+        noise = noise / np.where(has_signal, intensity, 1)
     return Quality(has_signal & (noise > 0), noise)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import expit, log_ndtr
 
+from bids_mrfparc.derivatives.coverage import coverage_arrays
 from bids_mrfparc.methods.activation import MIN_SEED_ML, seed_threshold
 from bids_mrfparc.notes import Note
 from bids_mrfparc.session.backdrop import backdrop
@@ -16,7 +17,7 @@ from bids_mrfparc.session.provenance import summarise
 from bids_mrfparc.session.timing import Timing
 from bids_mrfparc.spaces.domain import Domain
 
-from .laterality import LATE, NEAR_LESION, NEAR_LESION_MM, UNREACTIVE, Hindrance
+from .laterality import LATE, NEAR_LESION, NEAR_LESION_MM, REVERSED, UNREACTIVE, Hindrance
 from .outputs import LanguageResult, TaskMap
 from .plan import LanguageJob
 from .priors import FIRST_SENSORY, Priors
@@ -77,7 +78,14 @@ def gather_language(
             for contrast in contrasts
         ],
     }
-    pairs = priors.pairs
+    pairs, covered = priors.pairs, [rest.covered] if rest else []
+    covered += [
+        task.nodes
+        for task, made in zip(tasks, task_maps, strict=True)
+        if not (rest and made.facts["NoBetterThanNoise"])
+    ]
+    qc = backdrop(job.session, job.domain, lesion_voxels, means)
+    qc |= coverage_arrays(np.flatnonzero(priors.areas), np.concatenate(covered), job.domain)
     return LanguageResult(
         names=job.names,
         resolution=finest(job.rest or job.runs)[0].bold.pick("res", "den"),
@@ -93,7 +101,7 @@ def gather_language(
         combined=combined,
         provenance=provenance | {"Runs": rest.facts if rest else []},
         summary=summary,
-        qc=backdrop(job.session, job.domain, lesion_voxels, means),
+        qc=qc,
     )
 
 
@@ -125,14 +133,16 @@ def _task_map(task: FromTask, job: LanguageJob, allowed: np.ndarray, lesion: np.
     name, sizes = task.source.name, job.domain.sizes(task.nodes)
     strong = task.z > seed_threshold(task.z)
     # The index leaves out what lies beside the lesion, where a response matters most.
-    responds = (
-        task.source.above_noise or sizes[strong & allowed.flat[task.nodes]].sum() >= MIN_SEED_ML
-    )
+    counted, x = strong & allowed.flat[task.nodes], job.domain.coordinates(task.nodes)[:, 0]
+    responds = task.source.above_noise or sizes[counted].sum() >= MIN_SEED_ML
+    sides = {"left": counted & (x < 0), "right": counted & (x >= 0)}
     contrasts = [c for _, found in job.tasks for c in found if c.name == name]
     facts = {
         "Condition": name,
         "Controls": sorted({control for contrast in contrasts for control in contrast.controls}),
-        "NoBetterThanNoise": not responds,
+        "NoBetterThanNoise": not responds or task.source.is_reversed,
+        "Reversed": task.source.is_reversed,
+        "RespondsIn": [side for side, own in sides.items() if sizes[own].sum() >= MIN_SEED_ML],
         "ActiveInLesionMl": round(float(sizes[strong & lesion.flat[task.nodes]].sum()), 2),
     }
     minus_log_p = (-log_ndtr(-task.z) / np.log(10)).astype(np.float32)
@@ -145,7 +155,9 @@ def _task_map(task: FromTask, job: LanguageJob, allowed: np.ndarray, lesion: np.
 def _task_warnings(task: TaskMap) -> list[str]:
     name, inside = task.facts["Condition"], task.facts["ActiveInLesionMl"]
     warnings = []
-    if task.facts["NoBetterThanNoise"]:
+    if task.facts["Reversed"]:
+        warnings.append(f"{name!r} was not used for language. {REVERSED}")
+    elif task.facts["NoBetterThanNoise"]:
         warnings.append(f"In the language regions, the map of {name!r} is no better than noise.")
     if inside >= MIN_SEED_ML:
         warnings.append(f"{inside:.1f} ml inside the lesion responds to {name!r}.")

@@ -1,5 +1,8 @@
 """What the one-page summary shows of language."""
 
+from dataclasses import replace
+
+from bids_mrfparc.derivatives.areas import HEMISPHERES
 from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.derivatives.summary import Area, Certainty, Evidence, Finding
 
@@ -29,7 +32,23 @@ def language_areas(record: Record) -> list[Area]:
     else:
         return []
     stem = record.file("probseg", True, **maps[name])
-    return [Area("language", evidence, lambda stored: stored.read(stem), certainty, reason)]
+    area = Area("language", evidence, lambda stored: stored.read(stem), certainty, reason)
+    return _by_hemisphere(area, record) if certainty == Certainty.HIGH else [area]
+
+
+def _by_hemisphere(area: Area, record: Record) -> list[Area]:
+    """A clear response on one side does not vouch for what rest shows on the other."""
+    used = [facts for facts in record["Contrasts"].values() if not facts["NoBetterThanNoise"]]
+    sides = {side for facts in used for side in facts.get("RespondsIn", HEMISPHERES)}
+    if len(sides) != 1:
+        return [area]
+    weaker = replace(area, certainty=Certainty.MODERATE)
+    return [
+        replace(area, hemisphere=side)
+        if side in sides
+        else replace(weaker, hemisphere=side, reason=f"no clear response to the task on the {side}")
+        for side in HEMISPHERES
+    ]
 
 
 def side_finding(record: Record) -> Finding:

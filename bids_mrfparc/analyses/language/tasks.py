@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from bids_mrfparc.spaces.domain import Domain
 from bids_mrfparc.spaces.grid import Volume
 
 from .conditions import Contrast
-from .methods.evidence import Evidence, activation, pool_runs
+from .methods.evidence import Evidence, activation, is_reversed, pool_runs
 from .priors import Priors
 from .sources import (
     Quality,
@@ -108,10 +108,13 @@ def _join(runs: list[TaskFit], priors: Priors, seed: int) -> FromTask:
     z = np.bincount(place, np.concatenate([run.z for run in runs])) / np.sqrt(np.bincount(place))
     quality = pool_quality([run.quality for run in runs])
     compared = np.logical_and.reduce([run.compared for run in runs])
-    estimates = {}
+    estimates, falls = {}, False
     if compared.any():
         evidence = pool_runs([run.evidence[compared[run.compared]] for run in runs if run.evidence])
         estimates = estimate_regions(
             evidence, priors.pairs[compared], quality.noise[compared], seed
         )
-    return FromTask(nodes, z, Source(runs[0].name, estimates, quality.has_signal, compared))
+        # What then rises is the side that the task suppresses, which would pass for dominant.
+        if falls := is_reversed(evidence.values):
+            estimates = {name: replace(one, above_noise=False) for name, one in estimates.items()}
+    return FromTask(nodes, z, Source(runs[0].name, estimates, quality.has_signal, compared, falls))

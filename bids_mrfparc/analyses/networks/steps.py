@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrfparc.derivatives.coverage import coverage_arrays
 from bids_mrfparc.methods.signals import effective_length, mean_by_label, reference_signals
 from bids_mrfparc.notes import Note
 from bids_mrfparc.session.amount import require_enough
@@ -115,6 +116,7 @@ def gather_result(
     )
     require_enough(seconds, dof, joined.paths, options)
     _warn(atlas, maps)
+    left_right = _left_right_correlation(cortex, job.domain)
     qc = _quality_arrays(job, labels, lesion_voxels, joined) | pattern
     inlesion = None
     if job.anatomy.lesion:
@@ -123,6 +125,7 @@ def gather_result(
     atlas_nodes = np.flatnonzero(labels)
     summary = summarise(job.session, job.domain, [*job.notes, *notes], lesion_voxels) | {
         "MassEffect": cortex.lesions,
+        "LeftRightCorrelation": left_right,
         "TaskRunsStoodIn": job.stands_in,
         "SplitHalf": "split_half_dice" in maps[0].measures,
         "LanguageNetworks": proximity.language_networks(
@@ -172,9 +175,24 @@ def _quality_arrays(
     arrays = backdrop(job.session, job.domain, lesion, joined.means)
     compact = labels.astype(np.min_scalar_type(labels.max()))
     arrays["atlas"] = as_volume(as_map(compact, job.domain)).data
+    arrays |= coverage_arrays(np.flatnonzero(labels), joined.covered, job.domain)
     for i, run in enumerate(joined.qc):
         arrays |= {f"run{i}_{name}": values for name, values in run.items()}
     return arrays
+
+
+def _left_right_correlation(cortex: Cortex, domain: Domain) -> float | None:
+    """Warns if the scan has no networks. Any method would still draw the atlas's in it."""
+    nodes = cortex.signals.nodes
+    atlas = np.unique(cortex.labels.flat[nodes], return_inverse=True)[1]
+    r = measures.left_right_correlation(cortex.signals.scores, atlas, domain.coordinates(nodes))
+    if r < measures.LEAST_LEFT_RIGHT:
+        log.warning(
+            "The scan shows no networks: their left and right halves hardly correlate "
+            "(r = %.2f). The maps may be little more than the atlas and noise.",
+            r,
+        )
+    return round(r, 3) if np.isfinite(r) else None
 
 
 def _inside_lesion(joined: Signals, references: np.ndarray, dof: int) -> np.ndarray:

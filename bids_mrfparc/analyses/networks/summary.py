@@ -22,6 +22,7 @@ from bids_mrfparc.derivatives.tables import read_frame
 from bids_mrfparc.methods.fit import MAX_DENSE_NETWORKS
 from bids_mrfparc.spaces.grid import Volume
 
+from .methods.measures import LEAST_LEFT_RIGHT
 from .stored import main_method
 
 _UPPER_STRIP, _LOWER_STRIP = re.compile("SomMotA"), re.compile("SomMotB")
@@ -52,7 +53,7 @@ def areas(record: Record) -> list[Area]:
             name,
             evidence,
             partial(_probability, record, table["index"].to_numpy(), chosen.to_numpy()),
-            *_certainty(table[chosen], evidence),
+            *_certainty(table[chosen], evidence, record.content.get("LeftRightCorrelation")),
             holds_hand_and_face=name != "vision" and not is_divided,
         )
         for name, chosen in members.items()
@@ -112,10 +113,14 @@ def _probability(record: Record, ids: np.ndarray, chosen: np.ndarray, maps: Maps
     return Volume(np.isin(labels.data, ids[chosen]).astype(np.float32), labels.grid)
 
 
-def _certainty(networks: pd.DataFrame, evidence: Evidence) -> tuple[Certainty, str]:
+def _certainty(
+    networks: pd.DataFrame, evidence: Evidence, left_right: float | None
+) -> tuple[Certainty, str]:
     """Rest alone is never more than moderately sure: a stable map can still be wrong."""
     if evidence == Evidence.ATLAS:
         return Certainty.LOW, "not this patient's own map"
+    if left_right is not None and left_right < LEAST_LEFT_RIGHT:
+        return Certainty.LOW, "the scan shows no networks"
     if networks["coverage"].mean() < _ENOUGH_COVERAGE:
         return Certainty.LOW, "the scan misses part of it"
     if "split_half_dice" not in networks or networks["split_half_dice"].isna().all():

@@ -52,8 +52,7 @@ def summarise(mapping: VisitAreas, other_sessions: Sequence[str] = ()) -> Summar
     name, session = f"sub-{head.record.participant}", head.record.names.source.get("ses")
     trust = judge_trust(mapping)
     rows = area_rows(mapping, trust)
-    day = max(record.content.get("Made", "") for record in records)[:10]
-    made = f"Analysed {day} by bids-mrfparc {__version__}. Full report: {name}.html."
+    made = f"Analysed {_days(records)} by bids-mrfparc {__version__}. Full report: {name}.html."
     if other_sessions:
         made += f" Other sessions have their own pages: {listed(other_sessions, 4)}."
     warnings = [_cut(text) for text in trust.warnings[:_MOST_WARNINGS]]
@@ -67,7 +66,7 @@ def summarise(mapping: VisitAreas, other_sessions: Sequence[str] = ()) -> Summar
         _cut(lesion_source(head.record)),
         _headline(rows) if head.lesion.any() else "",
         *draw_strips(mapping),
-        _caption(head),
+        _caption(mapping),
         ("Area", f"Distance to the lesion, {measured}", "Found from", "How sure"),
         rows,
         _findings(records),
@@ -75,6 +74,11 @@ def summarise(mapping: VisitAreas, other_sessions: Sequence[str] = ()) -> Summar
         warnings,
         _small_print(head),
     )
+
+
+def _days(records: Sequence[Record]) -> str:
+    days = sorted({record.made[:10] for record in records})
+    return days[0] if len(days) == 1 else f"from {days[0]} to {days[-1]}"
 
 
 def _lesion(head: Head) -> str:
@@ -103,8 +107,11 @@ def _headline(rows: list[Row]) -> str:
     return " ".join(sentences)
 
 
-def _caption(head: Head) -> str:
+def _caption(mapping: VisitAreas) -> str:
+    head = mapping.head
     background = f"{_BACKGROUNDS[head.kind]} The patient's left is on the left."
+    if any(len(mapping.holes(name)) for name in mapping.chosen):
+        background += " Hatched cortex had no signal."
     if not head.lesion.any():
         return f"{background} Above: through the usual place of the hand. Below: each area."
     return f"{background} Above: through the lesion (cyan). Below: each area, near the lesion."

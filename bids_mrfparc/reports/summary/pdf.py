@@ -98,7 +98,8 @@ def _table(cells: list[list[Any]], percents: tuple[int, ...], marked: list[bool]
         *((side, *every, 2.5) for side in ("TOPPADDING", "BOTTOMPADDING", "LEFTPADDING")),
         *(("BACKGROUND", (0, i), (-1, i), _CARE) for i, mark in enumerate(marked) if mark),
     ]
-    return Table(cells, [f"{percent}%" for percent in percents], style=style)
+    # Given in percent, a shrunken sheet's rows would be too low for their text.
+    return Table(cells, [_WIDTH * percent / 100 for percent in percents], style=style)
 
 
 def _text(markup: str, size: float, color: str = _INK, after: float = 0) -> Paragraph:

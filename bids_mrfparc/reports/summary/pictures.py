@@ -19,6 +19,7 @@ _HAND_KNOB = (-38.0, -22.0, 56.0)
 _PLANE_PIXEL_MM, _AREA_PIXEL_MM = 0.4, 2 / 3
 _HEIGHT_MM = 206
 _OPACITY = 0.55
+_HATCH_MM = 4
 # A slice through an area's nearest voxel would show only its tip, so those a little farther count.
 _NEARNESS_MM = 3
 _WITH_LESION = 10  # how much more a slice counts if it shows the lesion too
@@ -50,6 +51,11 @@ class _Scene:
         self.brain = Volume(self.head.brain, self.grid)
         self.lesion = self._cropped(self.head.lesion)
         self.areas = {name: self._cropped(mapping.mask(name).data) for name in mapping.chosen}
+        self.holes = {
+            name: self._cropped(self.grid.scatter(nodes, np.ones(len(nodes), bool)))
+            for name in mapping.chosen
+            if len(nodes := mapping.holes(name))
+        }
 
     def _cropped(self, mask: np.ndarray) -> Volume:
         """A small volume is quick to slice."""
@@ -64,6 +70,9 @@ class _Scene:
     def slice(self, cut: Cut, names: list[AreaName], pixel_mm: float) -> Image.Image:
         grey = cut.sample(self.brain, True, pixel_mm).astype(np.uint8)
         pixels = np.dstack([grey, grey, grey])
+        stripes = np.indices(grey.shape).sum(axis=0) * pixel_mm % _HATCH_MM < _HATCH_MM / 2
+        for name in self.holes.keys() & names:
+            pixels[stripes & (cut.sample(self.holes[name], True, pixel_mm) >= 0.5)] = 0
         for name in names:
             inside = cut.sample(self.areas[name], True, pixel_mm) >= AREA_LEVEL
             color = np.array(ImageColor.getrgb(COLORS[name]))

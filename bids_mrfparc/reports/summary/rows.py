@@ -76,7 +76,7 @@ def _row(name: AreaName, mapping: VisitAreas, trust: Trust, lesion_sides: list[H
     head, patches = mapping.head, [patch for patch in mapping.chosen[name] if len(patch.core)]
     if not lesion_sides:
         row = Row(name, "No lesion to measure from")
-        _judge(row, min(patches, key=lambda patch: patch.area.certainty), trust, False)
+        _judge(row, min(patches, key=lambda patch: patch.area.certainty), trust, [])
         return row
 
     gaps = [head.lesion_gap(patch.core) for patch in patches]
@@ -88,7 +88,14 @@ def _row(name: AreaName, mapping: VisitAreas, trust: Trust, lesion_sides: list[H
         return Row(name, "Not found on the lesion's side", notes=[note], needs_care=True)
 
     row = Row(name, _in_words(gap, patches, head), _side(name, nearest.hemisphere), gap_mm=int(gap))
-    _judge(row, nearest, trust, gap <= _DOUBT_REACH_MM)
+    unseen, doubts = _unseen_gap(mapping.unseen(name), gap, head), []
+    if gap <= _DOUBT_REACH_MM and trust.unreliable_share >= NOTABLE_SHARE:
+        doubts.append("poor blood flow nearby")
+    if math.isfinite(unseen):
+        doubts.append("missing signal")
+        where = "the lesion's edge" if unseen <= head.blur_mm else f"{math.floor(unseen)} mm"
+        row.caveats.append(f"It may lie unseen at {where}.")
+    _judge(row, nearest, trust, doubts)
     if missing:
         row.notes.append(f"none found in the {missing[0]} hemisphere")
     if _task_was_silent(nearest, mapping.candidates[name]):
@@ -100,7 +107,7 @@ def _row(name: AreaName, mapping: VisitAreas, trust: Trust, lesion_sides: list[H
     bulk = min(head.lesion_gap(_bulk(patch.core, head)) for patch in patches)
     if math.isfinite(bulk) and bulk - max(gap, head.blur_mm) >= _WORTH_TELLING_MM:
         row.caveats.append(f"A small patch is nearest; the bulk is at {math.floor(bulk)} mm.")
-    row.needs_care = int(min(gap, possible)) <= CLOSE_MM or bool(missing)
+    row.needs_care = int(min(gap, possible, unseen)) <= CLOSE_MM or bool(missing)
     return row
 
 
@@ -129,11 +136,9 @@ def _side(name: AreaName, hemisphere: Hemisphere) -> str:
     )
 
 
-def _judge(row: Row, patch: Patch, trust: Trust, is_near: bool) -> None:
+def _judge(row: Row, patch: Patch, trust: Trust, own_doubts: list[str]) -> None:
     """The analysis's own certainty, one step lower if anything else speaks against it."""
-    doubts = list(trust.doubts[patch.record.path])
-    if is_near and trust.unreliable_share >= NOTABLE_SHARE:
-        doubts.append("poor blood flow nearby")
+    doubts = [*trust.doubts[patch.record.path], *own_doubts]
     certainty = Certainty(max(patch.area.certainty - 1, 0)) if doubts else patch.area.certainty
     row.evidence, row.certainty = _EVIDENCE[patch.area.evidence], certainty.name.capitalize()
     row.notes += [f"lowered by {' and '.join(doubts)}"] if doubts else [patch.area.reason]
@@ -151,3 +156,12 @@ def _possible_gap(candidates: Sequence[Patch], head: Head) -> float:
     own = [patch for patch in candidates if patch.area.evidence > Evidence.ATLAS]
     gaps = [head.lesion_gap(patch.nodes[patch.values >= _POSSIBLE]) for patch in own]
     return min(gaps, default=math.inf)
+
+
+def _unseen_gap(unseen: np.ndarray, gap: float, head: Head) -> float:
+    """To the cortex without signal. Infinite unless a notable part is nearer than the area."""
+    if not len(unseen) or gap <= head.blur_mm:
+        return math.inf
+    gaps = head.lesion_gaps(unseen)
+    nearer = gaps[gaps <= min(gap - _WORTH_TELLING_MM, _DOUBT_REACH_MM)]
+    return float(nearer.min()) if len(nearer) * head.grid.voxel_ml >= _LEAST_BULK_ML else math.inf

@@ -41,6 +41,7 @@ def judge_trust(mapping: VisitAreas) -> Trust:
     from_preprocessing = [text for product in preprocessed for text in product["Warnings"]]
     fits_poorly = any(" poorly " in text for text in from_preprocessing)
     limits = [
+        *_reruns(mapping),
         *_motion([run for record in records for run in record.content.get("Runs", [])]),
         *_length(mapping),
         *_registration(head, bool(preprocessed), fits_poorly),
@@ -74,6 +75,14 @@ def _doubts(record: Record, fits_poorly: bool) -> list[str]:
     if fits_poorly:
         doubts.append("a poor registration")
     return doubts
+
+
+def _reruns(mapping: VisitAreas) -> list[Limit]:
+    texts, drawn = list(mapping.left_out), mapping.head.record
+    later = [record for record in mapping.records if record.made > drawn.made]
+    if drawn.content.get("Lesion") and not all(record.content.get("Lesion") for record in later):
+        texts.append("The lesion is drawn from an earlier run: later results were made without it.")
+    return [Limit("Reruns", text, True) for text in texts]
 
 
 def _motion(runs: Sequence[dict]) -> list[Limit]:

@@ -10,7 +10,7 @@ from nibabel.affines import apply_affine
 
 from bids_mrfparc.analyses.language import Language
 from bids_mrfparc.derivatives.records import read_records
-from bids_mrfparc.derivatives.summary import Evidence
+from bids_mrfparc.derivatives.summary import Certainty, Evidence
 from bids_mrfparc.methods.glm import Events, responses
 from bids_mrfparc.simulate.scans import slow_signals
 from bids_mrfparc.spaces.mesh import Mesh
@@ -124,8 +124,9 @@ def test_the_pages_and_tables_say_the_side_and_how_the_task_was_read(finished):
     assert group["index"].tolist() == sides(finished)["index"].tolist()
     assert "Side of language" in finished.one("group.html").read_text()
     (record,) = read_records(finished.out, "01", [Language()])
-    ((finding,), (area,)) = Language().findings(record), Language().areas(record)
-    assert finding.value == "Right" and finding.evidence == area.evidence == Evidence.TASK_AND_REST
+    (finding,), areas = Language().findings(record), Language().areas(record)
+    assert finding.value == "Right"
+    assert {each.evidence for each in (finding, *areas)} == {Evidence.TASK_AND_REST}
     assert validator_errors(finished.out, least_files=5) == []
 
 
@@ -187,3 +188,25 @@ def test_a_real_run_with_added_dominance_and_its_mirror_image_give_opposite_side
     own, mirrored = (read(path) for path in outcome.all("*_laterality.tsv"))
     assert own["side"].iloc[-1] == "right" and mirrored["side"].iloc[-1] == "left"
     assert mirrored["index"].tolist() == pytest.approx(-own["index"], abs=0.05)
+
+
+def test_events_that_are_a_block_off_do_not_give_the_other_side(empty):
+    add_symmetric_run(empty, "sub-01_task-verbs")
+    onsets, points = np.arange(10.0, 300, 40), voxels()
+    blocks = responses(Events(onsets, np.full(8, 20.0), ("verb",) * 8), 2.0 * np.arange(N_VOLUMES))
+    add_signal(empty, "*_bold.nii.gz", 3 * near(points, LEFT) - near(points, RIGHT), blocks[:, 0])
+
+    def run_with(onsets):
+        table = pd.DataFrame({"onset": onsets, "duration": 20, "trial_type": "verb"})
+        write(empty.path("sub-01_task-verbs_events.tsv", root=empty.root), table)
+        return empty.run(*ONLY).ok()
+
+    right_times = run_with(onsets)
+    assert sides(right_times).loc["verb", "all"]["side"] == "left"
+    (record,) = read_records(empty.out, "01", [Language()])
+    certainties = {area.hemisphere: area.certainty for area in Language().areas(record)}
+    assert certainties == {"left": Certainty.HIGH, "right": Certainty.MODERATE}
+
+    late = run_with(onsets + 20)
+    assert sides(late).loc["verb", "all"]["index"] < -0.5
+    assert set(sides(late).loc["verb"]["side"]) == {"uncertain"} and "a block off" in late.log

@@ -12,6 +12,7 @@ from bids_mrfparc.methods.signals import unit
 BLOCK_SECONDS = 20.0
 MIN_BLOCKS, MAX_BLOCKS = 6, 60
 _LEAST_UNSHARED = 1e-3
+_TAIL, _CLEAR_T, _REVERSED_RATIO = 0.02, 4.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,12 @@ def activation(series: np.ndarray, design: np.ndarray, seconds: float) -> Eviden
     shown = np.sum(_residuals(by_block, basis) ** 2)
     errors = residuals @ by_block.T / noise[..., None] / np.sqrt(shown)
     return Evidence(series @ weights / noise, np.moveaxis(errors, -1, 0))
+
+
+def is_reversed(t: np.ndarray) -> bool:
+    """Whether the language regions' strongest responses are clearly negative."""
+    low, high = np.quantile(t, [_TAIL, 1 - _TAIL])
+    return bool(-low > max(_CLEAR_T, _REVERSED_RATIO * high))
 
 
 def pool_runs(runs: Sequence[Evidence]) -> Evidence:

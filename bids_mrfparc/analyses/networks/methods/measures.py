@@ -1,10 +1,29 @@
-"""Measures of a parcellation. Each gives one value a network, and NaN for an empty one."""
+"""Measures of a parcellation. Most give one value a network, and NaN for an empty one."""
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from bids_mrfparc.methods.compiled import kernel
-from bids_mrfparc.methods.signals import mean_by_label, unit
+from bids_mrfparc.methods.signals import mean_by_label, sum_by_label, unit
+
+# Noise gives about 0, and real runs over 0.6.
+LEAST_LEFT_RIGHT = 0.2
+# Smoothing carries signal across the midline.
+_MIDLINE_MM = 10
+_LEAST_NODES, _LEAST_NETWORKS = 20, 5
+
+
+def left_right_correlation(series: np.ndarray, atlas: np.ndarray, coords: np.ndarray) -> float:
+    """The median, over the atlas's networks, of the correlation between their two halves.
+
+    NaN if few networks lie in both hemispheres.
+    """
+    n, x = int(atlas.max()) + 1, coords[:, 0]
+    halves = np.where(np.abs(x) > _MIDLINE_MM, atlas + n * (x > 0), -1).astype(np.int32)
+    left, right = np.split(unit(sum_by_label(series, halves, 2 * n)), 2)
+    sizes = np.bincount(halves[halves >= 0], minlength=2 * n).reshape(2, n)
+    r = np.vecdot(left, right)[sizes.min(axis=0) >= _LEAST_NODES]
+    return float(np.median(r)) if len(r) >= _LEAST_NETWORKS else np.nan
 
 
 def cohesion(series: np.ndarray, labels: np.ndarray, references: np.ndarray) -> np.ndarray:
