@@ -119,7 +119,10 @@ def _searched(datasets: list[Dataset], plans: list[RawPlan], display: Display) -
 
 
 def _notes(plan: RawPlan) -> list[Note]:
-    return [*plan.notes, *(note for visit in plan.visits for note in visit.notes)]
+    notes = list(plan.notes)
+    for visit in plan.visits:
+        notes += [*visit.notes, *(note for job in visit.runs for note in job.notes)]
+    return list(dict.fromkeys(notes))
 
 
 def _describe(plan: RawPlan) -> str:

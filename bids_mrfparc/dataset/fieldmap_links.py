@@ -1,7 +1,10 @@
 """Finds the scans that a run's sidecars, or their own, name as its field map."""
 
 import logging
-from pathlib import PureWindowsPath
+import math
+import re
+from enum import IntEnum
+from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from bids_mrfparc.errors import InputError, refusal
@@ -16,13 +19,22 @@ log = logging.getLogger(__name__)
 ECHO_PLANAR = ("epi", "sbref", "m0scan", "bold")
 _MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
 _MAPS = ("phasediff", "phase1", "phase2", "fieldmap")
+_TIME = re.compile(r"(\d+):(\d+):(\d+(?:\.\d+)?)")
+
+
+class Shim(IntEnum):
+    """A scan's ShimSetting, against a run's."""
+
+    SAME = 0
+    UNKNOWN = 1
+    OTHER = 2
 
 
 class Distance(NamedTuple):
     """Of a scan from a run. The nearer, the more alike their fields."""
 
     other_session: bool
-    other_shim: bool
+    shim: Shim
     seconds: float
 
 
@@ -55,6 +67,18 @@ class Links:
         same = [scan for scan in self.scans if acquisition_key(scan) == acquisition_key(file)]
         return next((scan for suffix in suffixes for scan in same if scan.suffix == suffix), None)
 
+    def identified_with(self, file: File, *suffixes: str) -> File | None:
+        """The session's one scan with the first of the suffixes that shares a B0FieldIdentifier."""
+        names = set(self._names(file, "B0FieldIdentifier"))
+        for suffix in suffixes:
+            alike = [
+                s for s in self.scans if s.suffix == suffix and s.get("ses") == file.get("ses")
+            ]
+            found = [scan for scan in alike if names & set(self._names(scan, "B0FieldIdentifier"))]
+            if len(found) == 1:
+                return found[0]
+        return None
+
     def linked(self) -> list[list[File]]:
         """The scans of each of the run's field maps, the nearest first.
 
@@ -71,24 +95,46 @@ class Links:
     def distance(self, file: File) -> Distance:
         own, other = self._seconds(self.run), self._seconds(file)
         shims = [self.sidecars(scan).get("ShimSetting") for scan in (self.run, file)]
+        shim = Shim.UNKNOWN
+        if all(shims):
+            shim = Shim.SAME if shims[0] == shims[1] else Shim.OTHER
         return Distance(
             file.get("ses") not in (None, self.run.get("ses")),
-            all(shims) and shims[0] != shims[1],
-            float("inf") if own is None or other is None else abs(own - other),
+            shim,
+            math.inf if own is None or other is None else abs(own - other),
         )
 
-    def note_choice(self, files: list[File], had_others: bool) -> None:
+    def note_choice(self, files: list[File], rivals: list[list[File]]) -> None:
+        """`files` were chosen, ahead of the field maps `rivals`."""
         run, names = self.run.path.name, ", ".join(file.path.name for file in files)
-        if had_others:
+        distances = list(map(self.distance, files))
+        if rivals and self.distance(rivals[0][0]) in distances and max(distances).shim != Shim.SAME:
+            log.warning(
+                "%s has several field maps, and no ShimSetting or AcquisitionTime says which is "
+                "its own. It got %s. To choose, link only one.",
+                run,
+                names,
+            )
+        elif rivals:
             log.info("%s has several field maps, and got %s.", run, names)
-        farthest = max(map(self.distance, files))
-        if farthest.other_session or farthest.other_shim:
+        farthest = max(distances)
+        if farthest.other_session or farthest.shim == Shim.OTHER:
             log.warning(
                 "The field map of %s has another %s than the run, so its field may differ: %s.",
                 run,
                 "session" if farthest.other_session else "ShimSetting",
                 names,
             )
+
+    def unlinked(self, linked: list[File]) -> list[File]:
+        """The session's other scans in fmap, but for those of diffusion."""
+        return [
+            file
+            for file in self._maps
+            if file not in linked
+            and file.get("ses") in (None, self.run.get("ses"))
+            and not self._is_for_diffusion(file)
+        ]
 
     def _identified(self, source: str) -> list[File]:
         found = [scan for scan in self.scans if source in self._names(scan, "B0FieldIdentifier")]
@@ -128,6 +174,8 @@ class Links:
             log.warning("%s cannot serve as a field map: %s", file.path.name, fault)
             return []
         value = sidecars.get(key)
+        if value is not None and self._is_a_siblings(sidecars.source(key), file, sidecars):
+            return []
         items = value if isinstance(value, list) else [value]
         if any(isinstance(item, list | dict) for item in items):
             cause = f"{key} is neither a text nor a list of texts."
@@ -135,12 +183,19 @@ class Links:
         names = [str(item).strip() for item in items if item is not None]
         return [name for name in names if name not in ("", "n/a")]
 
+    def _is_a_siblings(self, source: Path, file: File, sidecars: Metadata) -> bool:
+        """By its name, a scan inherits from a plainer one's sidecar. Its links are not meant."""
+        owners = {_stem(scan.path) for scan in self.scans if scan != file}
+        return source != sidecars.sidecars[-1].path and _stem(source) in owners
+
     def _seconds(self, file: File) -> float | None:
-        try:
-            hours, minutes, seconds = str(self.sidecars(file).get("AcquisitionTime")).split(":")
-            return 3600 * int(hours) + 60 * int(minutes) + float(seconds)
-        except ValueError:
-            return None
+        """Since midnight."""
+        sidecars = self.sidecars(file)
+        time = sidecars.get("AcquisitionTime") or sidecars.get("AcquisitionDateTime")
+        if found := _TIME.search(str(time)):
+            hours, minutes, seconds = map(float, found.groups())
+            return 3600 * hours + 60 * minutes + seconds
+        return None
 
     def _explain(self, sources: list[str]) -> None:
         """Warn of what looks like a link that was meant, and is missing or broken."""
@@ -153,12 +208,7 @@ class Links:
                 " and ".join(map(repr, sources)),
             )
             return
-        unused = [
-            file.path.name
-            for file in self._maps
-            if file.get("ses") in (None, self.run.get("ses")) and not self._is_for_diffusion(file)
-        ]
-        if unused:
+        if unused := [file.path.name for file in self.unlinked([])]:
             log.warning(
                 "Nothing links %s to %s, so no field map was used. If they belong together, add "
                 '"%s" to IntendedFor in the sidecars of the field map.',
@@ -166,6 +216,13 @@ class Links:
                 self.run.path.name,
                 "bids::" + self.run.path.relative_to(self.run.root).as_posix(),
             )
+        elif not self._maps and (alone := [s for s in self.scans if s.suffix in _MAGNITUDES]):
+            text = "%s is part of a field map whose phase or field image is missing."
+            log.warning(text, alone[0].path.name)
 
     def _is_for_diffusion(self, file: File) -> bool:
         return {target.suffix for target in self._targets(file)} == {"dwi"}
+
+
+def _stem(path: Path) -> Path:
+    return path.with_name(path.name.partition(".")[0])

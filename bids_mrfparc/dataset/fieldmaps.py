@@ -1,5 +1,6 @@
 """The three kinds of field map that BIDS describes, checked without reading a voxel."""
 
+import logging
 import math
 from dataclasses import dataclass
 from itertools import combinations
@@ -9,12 +10,16 @@ import numpy as np
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.formats.images import Image, open_image, open_volume
 from bids_mrfparc.formats.names import File
+from bids_mrfparc.formats.text import read_text
 from bids_mrfparc.spaces.grid import Grid
+from bids_mrfparc.wording import one_line
 
-from .encoding import WAY_OUT, lacking, shift_per_hz
-from .fieldmap_links import ECHO_PLANAR, Links
+from .encoding import WAY_OUT, Incomplete, lacking, shift_per_hz
+from .fieldmap_links import ECHO_PLANAR, Links, Shim
 from .index import Index
 from .raw import RawRun, same_run
+
+log = logging.getLogger(__name__)
 
 _HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
 _ECHO_S = 0.0001, 0.2
@@ -22,6 +27,7 @@ _ECHO_S = 0.0001, 0.2
 _AVERAGED, _AMONG_FIRST = 5, 15
 # Directions nearer than 60° shift an image too much alike to tell the field.
 _MOST_COSINE = 0.5
+_MOST_B = 50
 
 
 @dataclass(frozen=True)
@@ -90,13 +96,16 @@ def find_field_map(run: RawRun, index: Index) -> FieldMap | None:
     """The best usable field map that is linked to a run. If none is usable, the best's fault."""
     links, faults = Links(run.file, index), []
     groups = links.linked()
-    for files in groups:
+    for i, files in enumerate(groups):
         try:
             field_map = _open(files, run, links)
         except InputError as fault:
             faults.append(fault)
             continue
-        links.note_choice([scan.file for scan in field_map.scans], len(groups) > 1)
+        for passed_over in faults:
+            text = "%s got another field map, since the first was of no use: %s"
+            log.warning(text, run.name, one_line(passed_over))
+        links.note_choice([scan.file for scan in field_map.scans], groups[i + 1 :])
         return field_map
     if faults:
         raise faults[0]
@@ -170,7 +179,7 @@ def _magnitude(file: File, links: Links) -> Scan:
 
 
 def _partner(file: File, links: Links, *suffixes: str) -> File:
-    if partner := links.beside(file, *suffixes):
+    if partner := links.beside(file, *suffixes) or links.identified_with(file, *suffixes):
         return partner
     raise lacking(
         f"a field map lacks its {suffixes[0]} image.",
@@ -183,26 +192,39 @@ def _partner(file: File, links: Links, *suffixes: str) -> File:
 def _opposite_pair(files: list[File], run: RawRun, links: Links) -> OppositePair:
     """Two scans of one kind have one contrast, so they go before a scan and the run itself."""
     others = [file for file in files if file.suffix in ECHO_PLANAR and not same_run(file, run.file)]
-    own = _own_scan(run, others, links)
-    scans = [own, *(_averaged(file) for file in others)]
-    shifts = [shift_per_hz(scan.file, scan.image, links.sidecars(scan.file)) for scan in scans]
+    candidates = [_own_scan(run, others, links), *(_averaged(file) for file in others)]
+    scans, shifts, lacks = [], [], []
+    for scan in candidates:
+        try:
+            shifts.append(shift_per_hz(scan.file, scan.image, links.sidecars(scan.file)))
+            scans.append(scan)
+        except Incomplete as missing:
+            lacks.append(missing)
     units = [shift / np.linalg.norm(shift) for shift in shifts]
 
     def rank(pair: tuple[int, int]) -> tuple[object, ...]:
         a, b = (scans[i].file for i in pair)
+        shims = [links.distance(file).shim for file in (a, b)]
         return (
             round(float(units[pair[0]] @ units[pair[1]])),
+            set(shims) == {Shim.SAME, Shim.OTHER},
+            Shim.OTHER in shims,
             a.suffix != b.suffix,
             a.suffix == "bold",
-            a.get("echo") != b.get("echo"),
+            _echo_gap(a, b, links),
+            a.get("acq") != b.get("acq"),
             max(links.distance(a), links.distance(b)),
         )
 
     pairs = [
         (i, j) for i, j in combinations(range(len(scans)), 2) if units[i] @ units[j] < _MOST_COSINE
     ]
+    if not pairs and lacks:
+        raise lacks[0]
     if not pairs:
-        raise refusal(
+        # With another scan at hand, the likelier fault is that its link is missing.
+        kind = lacking if links.unlinked(files) else refusal
+        raise kind(
             "a run and the scans of its field map all have the same phase-encoding direction.",
             "Correct PhaseEncodingDirection in their sidecars, or link the scan that has the "
             f"opposite one. {WAY_OUT}",
@@ -219,6 +241,14 @@ def _opposite_pair(files: list[File], run: RawRun, links: Links) -> OppositePair
         )
     i, j = min(pairs, key=rank)
     return OppositePair((scans[i], scans[j]), np.array([shifts[i], shifts[j]]))
+
+
+def _echo_gap(a: File, b: File, links: Links) -> float:
+    """In whole ms, where the sidecars say. Scans with one echo time lose the same signal."""
+    first, second = (links.sidecars(file).get("EchoTime") for file in (a, b))
+    if isinstance(first, float) and isinstance(second, float):
+        return round(1000 * abs(first - second), 0)
+    return 0 if a.get("echo") == b.get("echo") else math.inf
 
 
 def _in_one_session(a: File, b: File) -> bool:
@@ -239,4 +269,20 @@ def _own_scan(run: RawRun, others: list[File], links: Links) -> Scan:
 
 def _averaged(file: File) -> Scan:
     image = open_image(file.path)
-    return Scan(file, image, tuple(range(min(image.n_volumes, _AMONG_FIRST))[-_AVERAGED:]))
+    volumes = _unweighted(file, image.n_volumes) or range(min(image.n_volumes, _AMONG_FIRST))
+    return Scan(file, image, tuple(volumes[-_AVERAGED:]))
+
+
+def _unweighted(file: File, n_volumes: int) -> list[int]:
+    """The volumes without diffusion weighting, if the scan has b-values."""
+    path = file.path.with_name(file.path.name.partition(".")[0] + ".bval")
+    if not path.is_file():
+        return []
+    try:
+        b_values = [float(word) for word in read_text(path).split()]
+    except ValueError:
+        b_values = []
+    if len(b_values) != n_volumes or min(b_values) > _MOST_B:
+        cause = "a field map's b-values are not one number for each volume, with a 0 among them."
+        raise refusal(cause, f"Correct them. {WAY_OUT}", file=path)
+    return [t for t, b in enumerate(b_values) if b <= _MOST_B]

@@ -1,6 +1,6 @@
 """A run's distortion: how far each point's signal lies from it, along the phase-encoding axis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
@@ -19,14 +19,15 @@ class Distortion:
 
     shift: Volume
     direction: np.ndarray  # (3,) RAS, of length 1
+    measured_share: float = 1.0  # of the head. Beyond its field map, the shift is a guess.
 
     @classmethod
     def of(cls, hz: Volume, shift_per_hz: np.ndarray) -> "Distortion":
         mm_per_hz = np.linalg.norm(shift_per_hz)
         return cls(Volume(hz.data * mm_per_hz, hz.grid), shift_per_hz / mm_per_hz)
 
-    def halved(self) -> "Distortion":
-        return Distortion(Volume(self.shift.data / 2, self.shift.grid), self.direction)
+    def times(self, factor: float) -> "Distortion":
+        return replace(self, shift=Volume(self.shift.data * factor, self.shift.grid))
 
     def offsets(self, points: np.ndarray) -> np.ndarray:
         """(n, 3) mm from true points to where the scanner put their signal."""

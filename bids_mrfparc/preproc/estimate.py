@@ -1,10 +1,12 @@
 """Finds a run's distortion: from a field in Hz, or from the T1w."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bids_mrfparc.spaces.coregister import coregister, refine_rigid
 from bids_mrfparc.spaces.grid import Volume
-from bids_mrfparc.spaces.resampling import linear_map, resample, widen
+from bids_mrfparc.spaces.resampling import linear_map, resample, seen, widen
 
 from .distortion import Distortion
 from .field import Field
@@ -35,7 +37,8 @@ def from_field(field: Field, mean: Volume, shift_per_hz: np.ndarray, seed: int) 
     for _ in range(_PLACEMENTS):
         corrected = placed(to_run).undo(mean)
         to_run = refine_rigid(field.anatomy, field.brain, corrected, mean.grid, to_run, seed)
-    return placed(to_run)
+    in_view = seen(field.hz.grid, mean.grid, np.linalg.inv(to_run))
+    return replace(placed(to_run), measured_share=float(in_view[foreground(mean.data)].mean()))
 
 
 def from_anatomy(

@@ -91,6 +91,7 @@ class RunJob:
     product: Product
     run: RawRun
     correction: ByFieldMap | ByAnatomy | None = None
+    notes: list[Note] = field(default_factory=list)  # of its planning
 
     @property
     def sources(self) -> list[File]:

@@ -4,4 +4,4 @@ It is part of each product's fingerprint. Raise it with any change that alters t
 those made before are made again.
 """
 
-RECIPE = 6
+RECIPE = 7

@@ -1,7 +1,7 @@
 """The steps that register a realigned run, with its distortion corrected if that helps."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,26 +26,11 @@ from .plan import ByAnatomy, ByFieldMap, Placed, Reference, RunJob
 from .scans import find_head, read_reference, require_head, stripping
 from .strip import extract_brain
 from .template import Template, standard_grid
+from .trial import Trial, try_correction
 
 log = logging.getLogger(__name__)
 
-# The edge agreement differs by about this much between two right registrations. A measured field
-# is not dropped for less.
-_REGISTRATION_NOISE = 0.005
 _BEFORE = " before distortion correction"
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A correction, and the edge agreement with the anatomy without it and with it.
-
-    Only its shifts are judged. In a gradient echo, the Jacobian adds edges beside lost signal.
-    """
-
-    distortion: Distortion
-    before: float
-    after: float
-    is_applied: bool
 
 
 @dataclass(frozen=True)
@@ -80,10 +65,16 @@ def register_through_t1w(
     to_t1w = pull_back([reference.warp.path])
     outlined = on_picture_grid(Volume(t1w.data * brain, t1w.grid), to_t1w)
 
-    def fit(head: Volume) -> tuple[Rigid, np.ndarray]:
+    def register(head: Volume) -> Rigid:
         with registering(file, "the T1w"):
-            rigid = coregister(t1w, brain, head, mean.grid, seed)
+            return coregister(t1w, brain, head, mean.grid, seed)
+
+    def fit(head: Volume) -> tuple[Rigid, np.ndarray]:
+        rigid = register(head)
         return rigid, on_picture_grid(moved(head, np.linalg.inv(rigid.matrix)), to_t1w)
+
+    def agreement(other: Distortion) -> float:
+        return register(other.unwarp(head)).agreement
 
     def check(state: str, rigid: Rigid, picture: np.ndarray) -> Check:
         title = f"The mean of {file.path.name}{state}, with the T1w's outlines"
@@ -102,10 +93,9 @@ def register_through_t1w(
     checks = [check(_BEFORE if distortion else "", rigid, picture)]
     if distortion:
         corrected, picture = fit(distortion.unwarp(head))
-        trial = _try(job, distortion, rigid.agreement, corrected.agreement, "the T1w")
-        if trial.is_applied and isinstance(job.correction, ByFieldMap):
-            halved, _ = fit(distortion.halved().unwarp(head))
-            trial = _check_strength(job, trial, halved.agreement)
+        trial = try_correction(
+            job, distortion, rigid.agreement, corrected.agreement, "the T1w", agreement
+        )
         checks.append(check(_after(trial), corrected, picture))
         rigid = corrected if trial.is_applied else rigid
     points = linear_map(rigid.matrix)(to_t1w(grid.coordinates()))
@@ -134,7 +124,7 @@ def register_without_t1w(
                 coregister(field.anatomy, field.brain, image, mean.grid, seed).agreement
                 for image in means
             )
-        trial = _try(job, distortion, before, after, "the field map's undistorted image")
+        trial = try_correction(job, distortion, before, after, "the field map's undistorted image")
         mean = unwarped if trial.is_applied else mean
         if job.correction and file in job.correction.files:
             log.warning(
@@ -170,47 +160,6 @@ def _placed_field(job: RunJob, field: Field | None, mean: Volume, seed: int) -> 
             run=job.run.file,
             field_map=job.correction.files,
         ) from None
-
-
-def _try(job: RunJob, distortion: Distortion, before: float, after: float, target: str) -> Trial:
-    is_measured = isinstance(job.correction, ByFieldMap)
-    slack = _REGISTRATION_NOISE if is_measured else 0
-    trial = Trial(distortion, before, after, after >= before - slack)
-    if not trial.is_applied:
-        advice = ""
-        if job.correction and is_measured:
-            names = " and ".join(file.path.name for file in job.correction.files)
-            advice = (
-                " Check the sign of PhaseEncodingDirection and the readout time in the sidecars, "
-                f"and that {names} were scanned with this run."
-            )
-        log.warning(
-            "Distortion correction was not applied to %s, because it made the fit to %s worse "
-            "(edge agreement %.3f, against %.3f without it).%s",
-            job.run.file.path.name,
-            target,
-            after,
-            before,
-            advice,
-        )
-    return trial
-
-
-def _check_strength(job: RunJob, trial: Trial, halved: float) -> Trial:
-    """Twice the true shifts leave as large an error as none, and so can pass for no worse."""
-    if halved <= trial.after + 2 * _REGISTRATION_NOISE:
-        return trial
-    trial = replace(trial, is_applied=trial.after >= trial.before)
-    log.warning(
-        "The distortion correction of %s seems too strong%s: half of it fits the T1w better "
-        "(edge agreement %.3f, against %.3f). Check that the readout time in its sidecar "
-        "allows for parallel imaging, and the field map's echo times or units.",
-        job.run.file.path.name,
-        "" if trial.is_applied else ", and was not applied",
-        halved,
-        trial.after,
-    )
-    return trial
 
 
 def _after(trial: Trial) -> str:

@@ -85,7 +85,7 @@ def write_run(
         "Anatomy": anatomy_name(reference),
         "HasT1w": bool(reference),
         **corrections,
-        **warnings_entry(planning + notes),
+        **warnings_entry(planning + job.notes + notes),
     }
     with producing(
         job.product, provenance | {"RegistrationFit": registration.fit}, record

@@ -88,11 +88,13 @@ def _plan(
     elif drawn:
         _plan_lesion(visit, Product.of(root, session, "lesion", inputs), drawn.mask, scan, t1w)
     for file in runs:
-        run = open_raw_run(file, index, settings.selection)
-        correction = _plan_correction(run, index, settings, visit.reference is not None)
+        # The T1w's product must not keep these notes, since it outlives the run's.
+        with collect_notes() as notes:
+            run = open_raw_run(file, index, settings.selection)
+            correction = _plan_correction(run, index, settings, visit.reference is not None)
         own = _run_inputs(run, correction)
         product = Product.of(root, file.acquisition, file.suffix, inputs, own)
-        visit.runs.append(RunJob(product, run, correction))
+        visit.runs.append(RunJob(product, run, correction, notes))
     return visit
 
 

@@ -103,6 +103,50 @@ FOUND = {
         | {"run-2_epi": PA | FOR | {"AcquisitionTime": "12:59:00", "ShimSetting": [1, 3]}},
         "task-rest_run-01_bold run-1_epi",
     ),
+    "the nearest by date and time": (
+        {RUN: AP | {"AcquisitionDateTime": "2022-07-11T12:09:05"}}
+        | {
+            f"run-{n}_epi": PA | FOR | {"AcquisitionDateTime": f"2022-07-11T1{n}:00:00"}
+            for n in (1, 2)
+        },
+        "task-rest_run-01_bold run-2_epi",
+    ),
+    "the same shim before an unknown one": (
+        {RUN: AP | {"AcquisitionTime": "12:50:00", "ShimSetting": [1, 2]}}
+        | {"run-1_epi": PA | FOR | {"AcquisitionTime": "12:49:00"}}
+        | {"run-2_epi": PA | FOR | {"AcquisitionTime": "12:30:00", "ShimSetting": [1, 2]}},
+        "task-rest_run-01_bold run-2_epi",
+    ),
+    "one shim before one kind of scan": (
+        {RUN: AP | SOURCE | {"ShimSetting": [1]}, "dir-AP_epi": AP | NAMED | {"ShimSetting": [2]}}
+        | {"dir-PA_epi": PA | NAMED | {"ShimSetting": [1]}},
+        "task-rest_run-01_bold dir-PA_epi",
+    ),
+    "one acq before the nearest in time": (
+        {RUN: AP | SOURCE | {"AcquisitionTime": "12:09:00"}}
+        | {"acq-f_dir-AP_epi": AP | NAMED | {"AcquisitionTime": "12:01:00"}}
+        | {"acq-f_dir-PA_epi": PA | NAMED | {"AcquisitionTime": "12:00:00"}}
+        | {"acq-d_dir-PA_epi": PA | NAMED | {"AcquisitionTime": "12:05:00"}},
+        "acq-f_dir-AP_epi acq-f_dir-PA_epi",
+    ),
+    "no link from a sibling's sidecar": (
+        {RUN: AP, "dir-AP_epi": AP | FOR, "dir-PA_epi": PA | FOR}
+        | {"acq-dwi_dir-AP_epi": AP, "acq-dwi_dir-PA_epi": PA},
+        "dir-AP_epi dir-PA_epi",
+    ),
+    "a pair beside a scan with no direction": (
+        {RUN: AP, "dir-AP_epi": AP | FOR, "dir-LR_epi": FOR, "dir-PA_epi": PA | FOR},
+        "dir-AP_epi dir-PA_epi",
+    ),
+    "the echo that is like the run's": (
+        {RUN: AP | {"EchoTime": 0.03}}
+        | {f"echo-{n}_epi": PA | FOR | {"EchoTime": 0.016 * n} for n in (1, 2, 3)},
+        "task-rest_run-01_bold echo-2_epi",
+    ),
+    "a magnitude by its identifier": (
+        {RUN: AP | SOURCE, "run-2_phasediff": TIMES | NAMED, "run-1_magnitude1": NAMED},
+        "run-2_phasediff run-1_magnitude1",
+    ),
     "a usable one behind one that is not": (
         phasediff(**FOR) | {"dir-AP_epi": AP | FOR},
         "phasediff magnitude1",
@@ -136,6 +180,7 @@ def test_asl_is_paired_with_an_opposite_m0_scan(tmp_path, has_own_m0):
 
 
 UNUSED = {
+    "only a magnitude": ({RUN: AP, "magnitude1": {}}, "phase or field image is missing"),
     "no link": (phasediff(), f'add "bids::sub-1/{RUN}.nii.gz" to IntendedFor'),
     "another run's": (phasediff(IntendedFor=f"{RUN}.nii.gz".replace("01", "10")), "Nothing links"),
     "no such identifier": (
@@ -198,6 +243,30 @@ def test_a_bad_field_map_is_reported_by_name(tmp_path, scans, cause, file):
     assert file in str(error.value)
     is_missing = cause.startswith(("two ", "lacks ", "needs ", "Units are not"))
     assert isinstance(error.value, Incomplete) == is_missing
+
+
+@pytest.mark.parametrize(
+    ("first", "warning"), [({}, "which is its own"), ({"EchoTime1": 4.92}, "not milliseconds")]
+)
+def test_a_choice_between_field_maps_that_may_be_wrong_is_told(tmp_path, caplog, first, warning):
+    scans = {RUN: AP, "run-1_phasediff": TIMES | FOR | first, "run-2_phasediff": TIMES | FOR}
+    assert find(tmp_path, scans | {"run-1_magnitude1": {}, "run-2_magnitude1": {}})
+    assert warning in caplog.text
+
+
+def test_a_pair_with_one_link_missing_costs_only_the_correction(tmp_path):
+    with pytest.raises(Incomplete, match="link the scan"):
+        find(tmp_path, {RUN: AP, "dir-AP_epi": AP | FOR, "dir-PA_epi": PA})
+
+
+def test_diffusion_weighted_volumes_are_not_averaged(tmp_path):
+    stem = tmp_path / "sub-1/fmap/sub-1_dir-PA_epi"
+    write_scan(stem, np.ones((8, 8, 8, 4), np.int16), np.eye(4), **PA, **FOR)
+    stem.with_suffix(".bval").write_text("0 1000 5 1000\n")
+    assert find(tmp_path, {RUN: AP}).scans[1].volumes == (0, 2)
+    stem.with_suffix(".bval").write_text("0 1000\n")
+    with pytest.raises(InputError, match=r"(?s)b-values.*epi\.bval"):
+        find(tmp_path, {RUN: AP})
 
 
 def test_a_damaged_sidecar_of_another_field_map_costs_only_that_one(tmp_path, caplog):

@@ -18,7 +18,7 @@ from bids_mrfparc.formats.sidecars import Metadata
 from bids_mrfparc.methods.alignment import correlation
 from bids_mrfparc.preproc.distortion import Distortion
 from bids_mrfparc.preproc.estimate import from_anatomy, from_field
-from bids_mrfparc.preproc.field import measure_field
+from bids_mrfparc.preproc.field import Field, measure_field
 from bids_mrfparc.settings import Selection
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.resampling import moved, resample
@@ -38,6 +38,7 @@ pytest.importorskip("skimage")
 pytestmark = pytest.mark.slow
 
 OBLIQUE = rigid([0, 0, 0], [15, -6, 8])
+PERIOD_HZ = 200
 CENTRE = np.array([0, -20, 10])
 FIELD = sinus_field(CENTRE, 8 / (READOUT_S * MM))
 
@@ -146,6 +147,40 @@ def test_what_a_program_blanked_in_a_direct_map_is_not_taken_for_no_field(tmp_pa
     replace_voxels(only(tmp_path, "*_fieldmap.nii.gz"), lambda data: (data + 300) * inside)
     change = (measure(tmp_path)[0].hz.data - whole.hz.data)[whole.brain]
     assert np.percentile(np.abs(change), 99) * READOUT_S * MM < 2  # Zeros would make it 60.
+
+
+def test_a_direct_map_that_wraps_is_unwrapped_or_not_used(tmp_path, caplog):
+    session(tmp_path, "Hz")
+    whole, path = measure(tmp_path)[0], only(tmp_path, "*_fieldmap.nii.gz")
+
+    def wrap(hz):
+        wrapped = hz % PERIOD_HZ
+        wrapped[0, 0, 0] = 700
+        return wrapped
+
+    replace_voxels(path, wrap)
+    change = (measure(tmp_path)[0].hz.data - whole.hz.data)[whole.brain]
+    assert np.percentile(np.abs(change), 99) * READOUT_S * MM < 0.5
+    replace_voxels(path, lambda hz: ndimage.shift(hz, (0.4, 0.4, 0.4), order=1, mode="nearest"))
+    assert measure(tmp_path)[0] is None and "still has jumps" in caplog.text
+
+
+def test_a_pair_that_was_scanned_in_one_direction_is_not_used(tmp_path, caplog):
+    session(tmp_path, "pair")
+    first, second = sorted(tmp_path.rglob("*_epi.nii.gz"))
+    noise = np.random.default_rng(1).normal
+    nib.load(first).to_filename(second)
+    replace_voxels(second, lambda data: np.abs(data + noise(0, 10, data.shape)))
+    assert measure(tmp_path)[0] is None and "the same distortion" in caplog.text
+
+
+def test_a_slab_of_a_field_map_says_how_much_it_measured(tmp_path):
+    scanned, _ = session(tmp_path, "Hz")
+    field, shift = measure(tmp_path)
+    assert from_field(field, scanned, shift, 0).measured_share > 0.95
+    box = np.s_[0:, 0:, field.hz.grid.shape[2] // 2 :]
+    upper = Field(field.hz.part(box), field.anatomy.part(box), field.brain[box])
+    assert 0.2 < from_field(upper, scanned, shift, 0).measured_share < 0.8
 
 
 def test_without_a_field_map_the_warp_keeps_to_its_axis_and_a_lesion_does_not_steer_it(tmp_path):

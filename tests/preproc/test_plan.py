@@ -140,7 +140,8 @@ def test_a_run_whose_sidecar_lacks_the_sign_goes_without_its_field_map(tmp_path)
     found = plan(tmp_path, [RUN, T1W], {"PhaseEncodingAxis": "j"}, distortion_correction="anatomy")
     (visit,) = found.visits
     assert found.fault is None and visit.runs[0].correction.axis == 1
-    assert any("needs PhaseEncodingDirection" in note.text for note in visit.notes)
+    assert any("needs PhaseEncodingDirection" in note.text for note in visit.runs[0].notes)
+    assert not any("PhaseEncodingDirection" in note.text for note in visit.notes)
 
 
 def test_a_run_left_over_goes_to_the_space_of_the_others(tmp_path):

@@ -5,6 +5,10 @@ from scipy import ndimage
 
 # Scanners' integers run into the thousands. No head's phase, even unwrapped, comes near this.
 _MOST_RADIANS = 100
+_NEARLY_A_TURN, _LEAST_WRAPS = 5.0, 3
+# For each voxel of a real 3 T brain there were up to 0.001 such steps, and 0.003 to 0.07 in faulty
+# copies of its map.
+_CLIFF_PERIODS, _MOST_CLIFFS = 0.4, 0.0025
 _SMOOTH_MM, _OUTSIDE_MM = 1.5, 5
 
 
@@ -14,11 +18,22 @@ def to_radians(phase: np.ndarray) -> np.ndarray | None:
     None if it does not, since nothing then tells the unit.
     """
     span = np.ptp(phase)
-    if span < _MOST_RADIANS:
+    # The edge of a background that was set to 0 is no wrap.
+    wraps = count_steps(phase, phase != 0, 0.9 * span) >= _LEAST_WRAPS
+    if span < _MOST_RADIANS and not (wraps and span < _NEARLY_A_TURN):
         return phase
-    if max(np.abs(np.diff(phase, axis=axis)).max() for axis in range(3)) < 0.9 * span:
-        return None
-    return (phase - phase.min()) * (2 * np.pi / span) - np.pi
+    return (phase - phase.min()) * (2 * np.pi / span) - np.pi if wraps else None
+
+
+def count_steps(values: np.ndarray, mask: np.ndarray, least: float) -> int:
+    """How many pairs of neighbours in the mask differ by more than `least`."""
+    inside = np.where(mask, values, np.nan)
+    return sum(int(np.sum(np.abs(np.diff(inside, axis=axis)) > least)) for axis in range(3))
+
+
+def is_unwrapped(field: np.ndarray, mask: np.ndarray, period: float) -> bool:
+    """False if `unwrap` left cliffs, as it does with a wrong period or interpolated wraps."""
+    return count_steps(field, mask, _CLIFF_PERIODS * period) < _MOST_CLIFFS * mask.sum()
 
 
 def unwrap(values: np.ndarray, mask: np.ndarray, period: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_mrfparc.preproc.methods.phase import extend_field, to_radians, unwrap
+from bids_mrfparc.preproc.methods.phase import extend_field, is_unwrapped, to_radians, unwrap
 
 pytest.importorskip("skimage")
 
@@ -14,6 +14,7 @@ UNITS = {
     "radians": WRAPPED,
     "from 0 to 2 pi": WRAPPED + np.pi,
     "unwrapped": TRUE * HEAD,
+    "half turns": WRAPPED / np.pi,
     "degrees": np.degrees(WRAPPED),
     "Siemens": np.round(WRAPPED / np.pi * 4096),
     "12 bits": np.round((WRAPPED / np.pi + 1) * 2047.5),
@@ -29,6 +30,12 @@ def test_a_phase_that_wraps_twice_comes_back_from_any_unit(phase):
 
 def test_integers_that_never_wrap_have_no_known_unit():
     assert to_radians(100 * TRUE) is None
+    assert to_radians((3500 + 40 * TRUE) * HEAD) is None
+
+
+def test_a_wrong_period_leaves_cliffs():
+    assert is_unwrapped(unwrap(WRAPPED, HEAD, 2 * np.pi), HEAD, 2 * np.pi)
+    assert not is_unwrapped(unwrap(WRAPPED, HEAD, 3.6 * np.pi), HEAD, 3.6 * np.pi)
 
 
 def test_a_spike_and_the_noise_outside_do_not_reach_the_field():
