@@ -22,16 +22,13 @@ _SHADING_MM = 9.0
 _LEAST_SHARED_ML = 100
 
 
-def without_copies(runs: list[Run]) -> list[Run]:
-    """A run that was filed twice would pass for twice the evidence."""
-    kept: list[Run] = []
-    for run in runs:
-        alike = (other for other in kept if other.task == run.task and _is_copy(run, other))
+def warn_of_copies(runs: list[Run]) -> None:
+    """A run that was filed twice passes for twice the evidence."""
+    for i, run in enumerate(runs):
+        alike = (other for other in runs[:i] if other.task == run.task and _is_copy(run, other))
         if original := next(alike, None):
-            log.warning("Skipped %s: its file is a copy of that of %s.", run.name, original.name)
-        else:
-            kept.append(run)
-    return kept
+            text = "The maps seem surer than they are: %s is an exact copy of %s. Remove one."
+            log.warning(text, run.name, original.name)
 
 
 def warn_of_misfits(means: list[Volume | None], paths: list[Path]) -> None:

@@ -33,7 +33,7 @@ from bids_mrfparc.spaces.templates import (
 
 from .amount import count_amount
 from .anatomy import SessionAnatomy, open_anatomy
-from .likeness import without_copies
+from .likeness import warn_of_copies
 
 log = logging.getLogger(__name__)
 
@@ -119,8 +119,8 @@ def _open_session(
                 runs.append(open_run(file, index, settings.denoising))
             except UnusableRun as reason:
                 log.warning("Skipped %s: %s", join_entities(file.acquisition), reason)
-    runs = [run for run in without_copies(runs) if _still_enough(run)]
-    runs = _without_short(runs, settings.denoising)
+    runs = _without_short([run for run in runs if _still_enough(run)], settings.denoising)
+    warn_of_copies(runs)
     anatomy = open_anatomy(index, files[0], settings.lesion)
     if not runs:
         return None

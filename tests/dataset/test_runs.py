@@ -154,7 +154,7 @@ def test_a_runs_number_may_be_padded_differently(empty):
 
 
 def test_a_run_never_takes_the_confounds_of_one_with_fewer_entities(study):
-    study.add_run("sub-01_task-rest_acq-mb", run=1)
+    study.add_run("sub-01_task-rest_acq-mb")
     study.one("*acq-mb_desc-confounds*.tsv").unlink()
     tables = {run.bold.get("acq"): run.confounds_file for run in study.job().runs}
     assert tables["mb"] is None

@@ -18,11 +18,11 @@ def record_of(outcome):
     return record
 
 
-def test_a_run_that_was_filed_twice_counts_once(study):
-    study.add_run("sub-01_task-rest_run-2")
+def test_a_run_that_was_filed_twice_is_pointed_out(study):
+    study.add_run("sub-01_task-rest_run-2", run=1)
+    assert "exact copy" not in messages(study.plan())
     study.add_run("sub-01_task-rest_run-3", run=1)
-    assert len(study.job().runs) == 2
-    assert "its file is a copy" in messages(study.plan())
+    assert "run-3 is an exact copy of sub-01_task-rest_run-2" in messages(study.plan())
 
 
 @pytest.mark.slow
