@@ -13,6 +13,7 @@ from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.zones import HAND_FACE_BORDER_MM, has_zones, in_zone
 from bids_mrfparc.wording import listed
 
+from .backdrops import stored_backdrop
 from .coverage import unseen_cortex
 from .current import current_results
 from .head import Head, HeadMaps, read_head
@@ -67,6 +68,15 @@ class VisitAreas:
     @property
     def lesion(self) -> Volume:
         return Volume(self.head.lesion, self.head.grid)
+
+    @cached_property
+    def margin(self) -> np.ndarray:
+        """Flat indices of what --lesion-dilate left out, where the lesion is shown without it."""
+        head = self.head
+        if not (head.lesion_is_own and head.dilation_mm):
+            return np.zeros(0, int)
+        left_out = head.carry(stored_backdrop(head.record, ("lesion",))["lesion"])
+        return np.flatnonzero(left_out.on(head.grid) & ~head.lesion)
 
     def holes(self, name: AreaName) -> np.ndarray:
         """Flat indices of the cortex without signal, in the scans that an area was found from."""

@@ -77,12 +77,16 @@ class Head:
     warp_is_rough: bool = False  # An older folder holds only `upright`.
     lesion_is_own: bool = False  # the mask itself, and not the functional voxels that it touches
 
+    @property
+    def dilation_mm(self) -> float:
+        return self.record["Settings"].get("lesion_dilate", 0)
+
     @cached_property
     def blur_mm(self) -> float:
         """Tissue this near the lesion may have been left out with it, so a gap there is no gap."""
         lesion = stored_backdrop(self.record, ("lesion",)).get("lesion")
         voxel = max(lesion.grid.zooms.max(), RIBBON_MM) if lesion else RIBBON_MM
-        return float(voxel + self.record["Settings"].get("lesion_dilate", 0))
+        return float(voxel + self.dilation_mm)
 
     def in_template(self, nodes: np.ndarray) -> np.ndarray:
         """(n, 3) mm in the template of the voxels with these flat indices."""

@@ -13,7 +13,8 @@ from scipy import ndimage
 from bids_mrfparc import __version__
 from bids_mrfparc.derivatives.folder import PROGRAM
 
-from .segmentation import DISCLAIMER, complete_header, short_text
+from .captions import Caption, short_text
+from .segmentation import DISCLAIMER, complete_header
 from .segments import Segment
 from .series import Series, Slice, series_number
 
@@ -42,7 +43,9 @@ def burn_outlines(series: Series, segments: Sequence[Segment]) -> tuple[np.ndarr
     return burned, levels
 
 
-def outline_images(series: Series, burned: np.ndarray, legend: str) -> Iterator[Dataset]:
+def outline_images(
+    series: Series, burned: np.ndarray, legend: str, caption: Caption
+) -> Iterator[Dataset]:
     """One image for each slice of `series`, in its patient, study and frame of reference."""
     source, series_uid, white = complete_header(series.header), hd.UID(), int(burned.max())
     for number, (one, pixels) in enumerate(zip(series.slices, burned, strict=True), 1):
@@ -57,7 +60,7 @@ def outline_images(series: Series, burned: np.ndarray, legend: str) -> Iterator[
             manufacturer=PROGRAM,
             software_versions=__version__,
             transfer_syntax_uid=ExplicitVRLittleEndian,
-            series_description="fMRI areas, outlines (research)",
+            series_description=caption.title("outlines"),
             specific_character_set=source.get("SpecificCharacterSet"),
         )
         image.copy_patient_and_study_information(source)
@@ -67,7 +70,7 @@ def outline_images(series: Series, burned: np.ndarray, legend: str) -> Iterator[
         image.DerivationDescription = (
             f"{DISCLAIMER}. Outlines burned in, at these grey levels: {legend}"[:1024]
         )
-        image.ImageComments = f"Outlines: {legend}"
+        image.ImageComments = f"Outlines: {legend}. {caption.comment}"
         image.WindowCenter, image.WindowWidth = white // 2, white
         image.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
         yield image

@@ -12,6 +12,7 @@ from pydicom.sr.codedict import codes
 from bids_mrfparc import __version__
 from bids_mrfparc.derivatives.folder import PROGRAM
 
+from .captions import Caption, plain_text, short_text
 from .segments import Segment
 from .series import Series, series_number
 
@@ -33,13 +34,7 @@ def complete_header(header: Dataset) -> Dataset:
     return header
 
 
-def short_text(text: str) -> str:
-    """Text that fits DICOM's LO in any character set."""
-    plain = text.encode("ascii", "replace").decode().replace("\\", "/")
-    return " ".join(plain.split())[:64]
-
-
-def make_segmentation(series: Series, segments: Sequence[Segment]) -> Dataset:
+def make_segmentation(series: Series, segments: Sequence[Segment], caption: Caption) -> Dataset:
     """One binary frame for each segment and slice. Segments may overlap."""
     masks = np.stack([segment.mask for segment in segments], axis=-1)
     headers = {one.path: one.header for one in series.slices}
@@ -67,10 +62,11 @@ def make_segmentation(series: Series, segments: Sequence[Segment]) -> Dataset:
         device_serial_number="0",
         content_label="FMRI_AREAS",
         content_description=DISCLAIMER,
-        series_description="fMRI areas, segmentation (research)",
+        series_description=caption.title("segmentation"),
         plane_positions=positions,
         omit_empty_frames=False,  # Some readers take the frames for a regular stack.
     )
+    segmentation.ImageComments = caption.comment
     _order_frames(segmentation, series, segments)
     return segmentation
 
@@ -97,7 +93,9 @@ def _order_frames(segmentation: Dataset, series: Series, segments: Sequence[Segm
 
     def place(frame: Dataset) -> tuple[int, float]:
         position = np.array(frame.PlanePositionSequence[0].ImagePositionPatient, float)
-        number = frame.SegmentIdentificationSequence[0].ReferencedSegmentNumber
+        # A single segment is named once, for all frames.
+        named = frame.get("SegmentIdentificationSequence")
+        number = named[0].ReferencedSegmentNumber if named else 1
         return number, position @ series.slices[0].normal
 
     frames = sorted(segmentation.PerFrameFunctionalGroupsSequence, key=place)
@@ -124,5 +122,5 @@ def _describe(number: int, segment: Segment) -> hd.seg.SegmentDescription:
         ),
         display_color=hd.color.CIELabColor.from_rgb(*bytes.fromhex(segment.color[1:])),
     )
-    description.SegmentDescription = segment.description
+    description.SegmentDescription = plain_text(segment.description)[:1024]
     return description

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from bids_mrfparc.derivatives.area_rows import area_rows
 from bids_mrfparc.derivatives.areas import read_areas
 from bids_mrfparc.derivatives.files import atomic
 from bids_mrfparc.derivatives.records import Record, unchanged
 from bids_mrfparc.derivatives.staging import staging
+from bids_mrfparc.derivatives.trust import judge_trust
 from bids_mrfparc.errors import InputError, refusal
 from bids_mrfparc.locks import confirm_turns
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.wording import one_line
 
+from .captions import Caption, make_caption
 from .match import AnalysedBrain, Match
 from .outlines import burn_outlines, describe_levels, outline_images
 from .segmentation import make_segmentation
@@ -40,8 +43,8 @@ def export_visit(
     """Write a Segmentation and an outlined series into a new folder, and return that folder."""
     with unchanged(records):
         mapping = read_areas(records)
-    for text in mapping.left_out:
-        log.warning("%s", text)
+        trust = judge_trust(mapping)
+        rows = area_rows(mapping, trust)
     if mapping.head.kind != "T1w":
         raise refusal(
             "the results have no maps on the patient's own T1w.",
@@ -67,8 +70,8 @@ def export_visit(
     name = "_".join(f"{key}-{source[key]}" for key in ("sub", "ses") if key in source)
     folder = export_dir / f"{name}_series-{number}"
     with unchanged(records):
-        segments = make_segments(mapping, options.networks, series, match.to_series)
-    _write(folder, series, segments)
+        segments = make_segments(mapping, rows, options.networks, series, match.to_series)
+    _write(folder, series, segments, make_caption(mapping, rows, trust, match.registered))
     return folder
 
 
@@ -106,17 +109,23 @@ def _choose_series(
             fix + "--register and --series-number.",
             tried=lines,
         )
+    if len({(s.header.get("PatientID"), s.header.StudyInstanceUID) for s, _ in matches}) > 1:
+        raise refusal(
+            "DICOM_DIR holds the analysed image under more than one patient ID or study.",
+            "Give a folder with only the one that the export should join.",
+            series=", ".join(str(series_number(series.slices)) for series, _ in matches),
+        )
     # An earlier export of ours would match too, but less well than its source.
     return max(matches, key=lambda pair: pair[1].score)
 
 
-def _write(folder: Path, series: Series, segments: list[Segment]) -> None:
+def _write(folder: Path, series: Series, segments: list[Segment], caption: Caption) -> None:
     burned, levels = burn_outlines(series, segments)
     legend = describe_levels(segments, levels)
     with staging(folder.parent, folder.name) as stage:
         with atomic(stage / "new" / "segmentation.dcm") as stream:
-            make_segmentation(series, segments).save_as(stream)
-        for image in outline_images(series, burned, legend):
+            make_segmentation(series, segments, caption).save_as(stream)
+        for image in outline_images(series, burned, legend, caption):
             with atomic(stage / "new" / "outlines" / f"{image.InstanceNumber:04d}.dcm") as stream:
                 image.save_as(stream)
         confirm_turns()

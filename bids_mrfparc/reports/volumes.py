@@ -68,4 +68,6 @@ def lesion_source(record: Record) -> str:
     if not lesion:
         return ""
     name = unquote(re.split("[/:]", lesion["Mask"])[-1])
+    if labels := record.content.get("Settings", {}).get("lesion_labels"):
+        name += f" (only labels {', '.join(map(str, labels))})"
     return f"{name}, drawn on {lesion['DrawnOn']}" if lesion.get("DrawnOn") else name

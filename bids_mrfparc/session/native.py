@@ -20,6 +20,7 @@ from bids_mrfparc.formats.names import File
 from bids_mrfparc.methods.alignment import closest_similarity
 from bids_mrfparc.methods.intensity import grey
 from bids_mrfparc.spaces.grid import Grid, Volume
+from bids_mrfparc.spaces.lesion import overlap
 from bids_mrfparc.spaces.native import NativeLookup, SmoothLookup
 from bids_mrfparc.spaces.resampling import crop
 from bids_mrfparc.spaces.transforms import PointMap, pull_back, pull_back_in_place
@@ -72,7 +73,13 @@ class NativeCopies:
             cause = " ".join(str(error).rpartition("\n")[0].split())
             fix = "Copy that file again, or make it anew."
             return _with_warning(written, f"There are no maps on the T1w, because {cause}. {fix}")
-        described = {"T1w": native.t1w.uri, "Transform": native.inverse.uri, "Backdrop": backdrop}
+        described: dict[str, Any] = {
+            "T1w": native.t1w.uri,
+            "Transform": native.inverse.uri,
+            "Backdrop": backdrop,
+        }
+        if mask := self._last.mask:
+            described["LesionMaskMl"] = round(np.count_nonzero(mask.data) * mask.grid.voxel_ml, 3)
         return path, record | {"Files": record["Files"] + bundle.files, "Native": described}
 
 
@@ -87,8 +94,16 @@ class _T1w:
         return Volume.read(open_volume(self.native.t1w.path))
 
     @cached_property
+    def mask(self) -> Volume | None:
+        return self.native.mask()
+
+    @cached_property
     def lesion(self) -> np.ndarray:
-        return np.ascontiguousarray(self.native.lesion_on(self.image.grid))
+        """True at each voxel that the mask touches."""
+        grid = self.image.grid
+        if self.mask is None:
+            return np.zeros(grid.shape, bool)
+        return np.ascontiguousarray(overlap(self.mask, grid))
 
     @cached_property
     def to_template(self) -> PointMap:

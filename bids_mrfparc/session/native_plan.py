@@ -3,14 +3,11 @@
 import logging
 from dataclasses import dataclass
 
-import numpy as np
-
 from bids_mrfparc.dataset.anatomy import find_anatomy
 from bids_mrfparc.dataset.index import Index
 from bids_mrfparc.dataset.lesions import Lesion
 from bids_mrfparc.formats.names import File
-from bids_mrfparc.spaces.grid import Grid
-from bids_mrfparc.spaces.lesion import overlap
+from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.masks import read_mask
 from bids_mrfparc.spaces.resampling import moved
 from bids_mrfparc.spaces.transforms import linear_matrix
@@ -28,15 +25,15 @@ class Native:
     lesion: Lesion | None  # if its transforms lead through this T1w
     labels: tuple[int, ...]
 
-    def lesion_on(self, grid: Grid) -> np.ndarray:
-        """True at each voxel of `grid`, in the T1w's space, that the lesion touches.
+    def mask(self) -> Volume | None:
+        """The lesion on its own voxels, in the T1w's space.
 
         It is the mask itself: there and back through two warps could leave its rim labelled.
         """
         if self.lesion is None:
-            return np.zeros(grid.shape, bool)
+            return None
         to_t1w = linear_matrix([file.path for file in self.lesion.transforms[:-1]])
-        return overlap(moved(read_mask(self.lesion.image, self.labels), to_t1w), grid)
+        return moved(read_mask(self.lesion.image, self.labels), to_t1w)
 
 
 def plan_native(

@@ -15,6 +15,9 @@ log = logging.getLogger(__name__)
 _LARGEST_LESION_ML = 900
 _MOST_LISTED = 12
 
+# True in the lesion; what the file holds, in words; and the labels that it has.
+_Picked = tuple[np.ndarray, str, set[int]]
+
 
 def read_mask(image: Image, labels: Sequence[int] = ()) -> Volume:
     """True in the lesion, on the mask's own voxels. `labels` pick among its structures.
@@ -23,9 +26,9 @@ def read_mask(image: Image, labels: Sequence[int] = ()) -> Volume:
     numbered from 1: segments in Slicer's order, and else the volumes.
     """
     if image.segments:
-        mask, content = _segments(image, labels)
+        mask, content, held = _segments(image, labels)
     else:
-        mask, content = _volumes(image, labels)
+        mask, content, held = _volumes(image, labels)
     lesion = Volume.of(mask, image.affine)
     size = mask.sum() * lesion.grid.voxel_ml
     if labels and not size and content != "nothing":
@@ -34,6 +37,15 @@ def read_mask(image: Image, labels: Sequence[int] = ()) -> Volume:
         raise refusal(cause, fix, mask=image.path, holds=content)
     if size > _LARGEST_LESION_ML:
         raise too_large(image, f"{size:.0f} ml, most of the brain or more", holds=content)
+    if (absent := set(labels) - held) and held - set(labels):
+        log.warning(
+            "The lesion mask %s has no label %s, and holds %s. Only %.1f ml were taken as lesion: "
+            "check --lesion-labels.",
+            image.path.name,
+            " or ".join(map(str, sorted(absent))),
+            content,
+            size,
+        )
     log.info("%s holds %s: %.2f ml of lesion.", image.path.name, content, size)
     return lesion
 
@@ -61,7 +73,7 @@ def check_header(image: Image) -> None:
         )
 
 
-def _segments(image: Image, labels: Sequence[int]) -> tuple[np.ndarray, str]:
+def _segments(image: Image, labels: Sequence[int]) -> _Picked:
     numbers = [segment.value for segment in image.segments]
     if len(set(numbers)) < len(numbers):
         numbers = list(range(1, len(numbers) + 1))
@@ -73,10 +85,14 @@ def _segments(image: Image, labels: Sequence[int]) -> tuple[np.ndarray, str]:
             mask |= np.isin(data, [segment.value for segment in picked if segment.layer == layer])
         else:
             mask |= data != 0
-    return mask, "segments " + _listed([f"{n} ({s.name})" for n, s in segments.items()])
+    return (
+        mask,
+        "segments " + _listed([f"{n} ({s.name})" for n, s in segments.items()]),
+        set(numbers),
+    )
 
 
-def _volumes(image: Image, labels: Sequence[int]) -> tuple[np.ndarray, str]:
+def _volumes(image: Image, labels: Sequence[int]) -> _Picked:
     by_value, by_volume = np.zeros(image.shape, bool), np.zeros(image.shape, bool)
     found = np.empty(0)
     for number, data in enumerate(stream_volumes(image), 1):
@@ -88,7 +104,7 @@ def _volumes(image: Image, labels: Sequence[int]) -> tuple[np.ndarray, str]:
         if number in labels or not labels:
             by_volume |= inside
     if not len(found):
-        return by_value, "nothing"
+        return by_value, "nothing", set()
     whole = np.allclose(found, np.rint(found), rtol=0, atol=0.01)
     values = np.unique(np.rint(found))
     if whole:
@@ -96,8 +112,9 @@ def _volumes(image: Image, labels: Sequence[int]) -> tuple[np.ndarray, str]:
     else:
         content = f"fractions up to {found.max():.3g}, cut at 0.5"
     if image.n_volumes > 1 and (len(values) == 1 or not whole):
-        return by_volume, f"{image.n_volumes} volumes, numbered from 1, of {content}"
-    return by_value, content
+        content = f"{image.n_volumes} volumes, numbered from 1, of {content}"
+        return by_volume, content, set(range(1, image.n_volumes + 1))
+    return by_value, content, {int(value) for value in values if value}
 
 
 def _listed(items: list[str]) -> str:

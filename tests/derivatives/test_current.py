@@ -3,7 +3,7 @@ import pytest
 from bids_mrfparc.derivatives.areas import read_areas
 from bids_mrfparc.derivatives.current import current_results
 from bids_mrfparc.derivatives.summary import Evidence
-from bids_mrfparc.reports.summary.trust import judge_trust
+from bids_mrfparc.derivatives.trust import judge_trust
 from bids_mrfparc.spaces.resampling import widen
 from tests.stored import GRID, balls, coarse_template, stored  # noqa: F401
 from tests.study import ATLAS_ONLY

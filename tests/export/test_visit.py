@@ -43,9 +43,8 @@ def scanned(person=0, to_t1w=None):
     return intensity
 
 
-@pytest.fixture(scope="module")
-def records(tmp_path_factory):
-    record = stored(tmp_path_factory.mktemp("out"), {"hand": balls(LEFT_HAND_AREA)})
+def on_t1w(record):
+    """With a lesion at MARKER."""
     warp = Warp.linear(T1W, np.eye(4))
     np.savez(
         record.path.with_name("backdrop.npz"),
@@ -58,7 +57,12 @@ def records(tmp_path_factory):
     )
     record.content["Native"] = {"T1w": "bids::T1w.nii.gz", "Backdrop": "backdrop.npz"}
     write(record.path, record.content)
-    return [record]
+    return record
+
+
+@pytest.fixture(scope="module")
+def records(tmp_path_factory):
+    return [on_t1w(stored(tmp_path_factory.mktemp("out"), {"hand": balls(LEFT_HAND_AREA)}))]
 
 
 @pytest.fixture
@@ -97,7 +101,10 @@ def test_both_forms_join_the_study_as_new_series_and_keep_the_anatomy(export, tm
     every = [*made, *(one.header for one in source.slices)]
     assert len({image.SeriesInstanceUID for image in every}) == 3
     assert len({image.SOPInstanceUID for image in every}) == 2 * dicom.SHAPE[0] + 1
-    assert [segment.SegmentLabel for segment in made[-1].SegmentSequence] == ["Lesion", "Hand"]
+    assert [segment.SegmentLabel for segment in made[-1].SegmentSequence] == [
+        "Lesion",
+        "Hand (left hemisphere only)",
+    ]
 
     volume = hd.seg.segread(folder / "segmentation.dcm").get_volume(segment_numbers=[1])
     by_position = apply_affine(volume.affine, np.argwhere(volume.array[..., 0]).mean(axis=0))
@@ -150,4 +157,48 @@ def test_a_broken_series_is_refused_with_the_cause(export, tmp_path, fault, word
         image.SOPInstanceUID += "1"
         image.save_as(folder / "echo2")
     with pytest.raises(InputError, match=words):
+        export()
+
+
+def labels_of(folder):
+    segmentation = pydicom.dcmread(folder / "segmentation.dcm")
+    return [segment.SegmentLabel for segment in segmentation.SegmentSequence], segmentation
+
+
+def test_the_summarys_doubts_travel_with_the_export(export, tmp_path, caplog):
+    dicom.write_series(tmp_path / "dicom", scanned())
+    folder = export()
+    image = pydicom.dcmread(folder / "outlines" / "0030.dcm")
+    for text in (caplog.text, labels_of(folder)[1].ImageComments, image.ImageComments):
+        assert "Hand: Not found on the lesion's side" in text
+
+
+def test_a_lesion_alone_is_exported_with_its_margin_and_its_session(tmp_path):
+    dicom.write_series(tmp_path / "dicom", scanned())
+    record = on_t1w(stored(tmp_path, {}, lesion=balls(MARKER, radius=18), session="pre"))
+    arguments = [record], tmp_path / "dicom", tmp_path / "export", ExportOptions()
+    labels, segmentation = labels_of(export_visit(*arguments))
+    assert labels == ["Lesion"] and segmentation.SeriesDescription.endswith("ses-pre")
+
+    record.content["Settings"]["lesion_dilate"] = 9
+    write(record.path, record.content)
+    assert labels_of(export_visit(*arguments))[0] == ["Lesion", "Not assessed"]
+
+
+def test_a_series_that_ends_in_the_lesion_says_so(export, tmp_path, caplog):
+    dicom.write_series(tmp_path / "dicom", scanned())
+    for one in find_series(tmp_path / "dicom")[0]:
+        if one.position[2] > MARKER[2]:
+            one.path.unlink()
+    assert labels_of(export())[0] == ["Lesion (cut off)"] and "is cut off" in caplog.text
+
+
+def test_an_anonymised_copy_beside_the_original_is_refused(export, tmp_path):
+    dicom.write_series(tmp_path / "dicom", scanned())
+    dicom.write_series(tmp_path / "dicom" / "copy", scanned(), number=4)
+    for path in (tmp_path / "dicom" / "copy").iterdir():
+        image = pydicom.dcmread(path)
+        image.PatientID = "0042"
+        image.save_as(path)
+    with pytest.raises(InputError, match="more than one patient ID"):
         export()

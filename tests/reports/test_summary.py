@@ -7,13 +7,13 @@ import pytest
 from nibabel.affines import from_matvec
 from PIL import Image, ImageColor
 
+from bids_mrfparc.derivatives.area_rows import area_rows
 from bids_mrfparc.derivatives.areas import COLORS, read_areas
 from bids_mrfparc.derivatives.pages import making_pages, summary_files
 from bids_mrfparc.derivatives.summary import Evidence, Finding, Limit
+from bids_mrfparc.derivatives.trust import judge_trust
 from bids_mrfparc.reports.summary.content import summarise
 from bids_mrfparc.reports.summary.files import write_summaries
-from bids_mrfparc.reports.summary.rows import area_rows
-from bids_mrfparc.reports.summary.trust import judge_trust
 from bids_mrfparc.spaces.grid import Volume
 from tests.stored import (
     GRID,
@@ -137,6 +137,14 @@ def test_motion_and_dead_vessels_beside_the_lesion_lower_the_certainty(tmp_path)
     assert certainty(Volume(balls((40, -70, 0), radius=20), GRID)) == "High"
     assert certainty(Volume(balls((-39, 9, 57), radius=20), GRID)) == "Moderate"
     assert certainty(moved=0.6) == "Moderate"
+
+
+@pytest.mark.parametrize(("kind", "words"), [("lesion", "not judged"), ("bold", "passed")])
+def test_only_a_run_that_was_registered_here_counts_as_checked(tmp_path, monkeypatch, kind, words):
+    products = [{"Kind": kind, "Warnings": []}]
+    monkeypatch.setattr("bids_mrfparc.derivatives.trust.products_behind", lambda _: products)
+    limits = judge_trust(read_areas([stored(tmp_path, {})])).limits
+    assert words in next(limit.text for limit in limits if limit.topic == "Registration")
 
 
 def test_a_left_lesion_is_drawn_on_the_left(tmp_path):

@@ -49,6 +49,14 @@ def test_lesion_labels_pick_among_tumour_labels():
         place(values, labels=(2,))
 
 
+def test_an_absent_label_gets_a_warning_if_another_is_not_picked(caplog):
+    values = LESION * np.where(STRIPES, 1, 3)
+    place(values, labels=(1, 2, 3))
+    assert "--lesion-labels" not in caplog.text
+    place(values, labels=(1, 4))
+    assert "has no label 4, and holds labels 1, 3" in caplog.text
+
+
 def test_a_speck_survives_and_a_voxel_that_it_only_touches_stays_healthy():
     assert place(np.ones((1, 1, 1)), from_matvec(np.eye(3), [32.5, 2.5, 32.5])).sum() == 1
     assert place(np.ones((1, 1, 1)), from_matvec(np.eye(3), [33, 2.5, 32.5])).sum() == 2

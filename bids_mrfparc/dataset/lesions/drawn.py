@@ -138,20 +138,34 @@ def _narrow(index: Index, mask: File, scans: list[File]) -> list[File]:
         fitting = preprocessed + unseen
     else:
         fitting = [max(fitting, key=lambda scan: _likeness(scan, mask))]
-    rivals = [
-        scan.path.name
-        for scan in scans
-        if is_raw_scan(scan) and has_entities(scan, mask) and scan not in fitting
-    ]
-    if rivals and not named_contrasts(mask) and not _is_preprocessed(fitting[0]):
-        log.warning(
-            "%s was taken to be drawn on %s, though %s has the same grid. If that is wrong, put "
-            "the other scan's entities or contrast in the mask's name.",
-            mask.path.name,
-            fitting[0].path.name,
-            rivals[0],
-        )
+    if not _is_preprocessed(fitting[0]):
+        _warn_if_unsure(mask, fitting, scans, sources)
     return fitting
+
+
+def _warn_if_unsure(mask: File, fitting: list[File], scans: list[File], sources: set[str]) -> None:
+    """`scans` all have the mask's grid. `sources` are the files that its sidecar names."""
+    taken, contrasts = fitting[0], named_contrasts(mask)
+    rivals = [s for s in scans if is_raw_scan(s) and has_entities(s, mask) and s not in fitting]
+    if contrasts:  # A scan with contrast agent is a T1w too.
+        rivals = [scan for scan in rivals if contrasts == [T1W] and scan.suffix == T1W]
+    named = {name for name in sources if name.rpartition("_")[2] in CONTRASTS}
+    names_another = named and not named & set(map(stem, fitting))
+    if is_raw_scan(taken) and (names_another or not has_entities(taken, mask)):
+        log.warning(
+            "The lesion mask %s was taken to be drawn on %s, which has its grid, though its name "
+            "or sidecar points to another scan. If so, add that scan: the head may have moved.",
+            mask.path.name,
+            taken.path.name,
+        )
+    elif rivals:
+        log.warning(
+            "The lesion mask %s was taken to be drawn on %s, though %s has the same grid. If that "
+            "is wrong, put the other scan's entities or contrast in the mask's name.",
+            mask.path.name,
+            taken.path.name,
+            rivals[0].path.name,
+        )
 
 
 def _of_contrast(mask: File, scans: list[File]) -> list[File]:
@@ -205,15 +219,15 @@ def _on_template_grid(mask: File, image: Image, run: File) -> Drawn:
             f"Add space-{run.get('space')} to its name if it is normalised, or else space-T1w.",
             mask=mask,
         )
-    text = "The name of %s gives no space. It lies on an MNI grid, and was taken to be in MNI."
+    text = "The lesion mask %s names no space. It lies on an MNI grid, and was taken to be in MNI."
     log.warning(text, mask.path.name)
     return Drawn(mask, image, "MNI")
 
 
 def _assume(drawn: Drawn) -> Drawn:
     log.warning(
-        "No scan here has the grid of %s, so its name alone says where it lies. Check in the "
-        "report that it lines up.",
+        "No scan here has the grid of the lesion mask %s, so its name alone says where it lies. "
+        "Check in the report that it lines up.",
         drawn.mask.path.name,
     )
     return drawn

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfparc import __version__
+from bids_mrfparc.derivatives.area_rows import CLOSE_MM, Row, area_rows, lesion_hemispheres
 from bids_mrfparc.derivatives.areas import VisitAreas
 from bids_mrfparc.derivatives.head import Head
 from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.derivatives.summary import Evidence, Finding, Limit
+from bids_mrfparc.derivatives.trust import judge_trust
 from bids_mrfparc.reports.volumes import lesion_source
 from bids_mrfparc.wording import counted, listed, one_line
 
 from .pictures import Strip, draw_strips
-from .rows import CLOSE_MM, Row, area_rows, lesion_hemispheres
-from .trust import judge_trust
 
 NOTICE = "Research software, not a medical device. It does not replace stimulation mapping."
 _LANGUAGE = Finding("Side of language", "Not assessed", "", Evidence.ATLAS)
@@ -86,10 +86,14 @@ def _lesion(head: Head) -> str:
         return "The lesion mask is empty" if lesion_source(head.record) else "No lesion is shown"
     sides = lesion_hemispheres(head)
     where = f"{sides[0]} hemisphere" if len(sides) == 1 else "both hemispheres"
-    size = f"{np.count_nonzero(head.lesion) * head.grid.voxel_ml:.1f} ml"
+    ml = np.count_nonzero(head.lesion) * head.grid.voxel_ml
     if head.lesion_is_own:
-        return f"Lesion: {where}, {size}"
-    return f"Lesion: {where} (outlined as all the functional voxels that it touches, {size})"
+        # A registered mask is outlined as all the voxels that it touches, which is more.
+        return f"Lesion: {where}, {head.record['Native'].get('LesionMaskMl', ml):.1f} ml"
+    outline = "as all the functional voxels that it touches"
+    if head.dilation_mm:
+        outline = f"with a margin of {head.dilation_mm:g} mm"
+    return f"Lesion: {where} (outlined {outline}, {ml:.1f} ml)"
 
 
 def _headline(rows: list[Row]) -> str:
@@ -112,6 +116,8 @@ def _caption(mapping: VisitAreas) -> str:
     background = f"{_BACKGROUNDS[head.kind]} The patient's left is on the left."
     if any(len(mapping.holes(name)) for name in mapping.chosen):
         background += " Hatched cortex had no signal."
+    if len(mapping.margin):
+        background += f" The hatched {head.dilation_mm:g} mm around the lesion were left out."
     if not head.lesion.any():
         return f"{background} Above: through the usual place of the hand. Below: each area."
     return f"{background} Above: through the lesion (cyan). Below: each area, near the lesion."

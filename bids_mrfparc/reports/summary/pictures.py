@@ -51,10 +51,11 @@ class _Scene:
         self.brain = Volume(self.head.brain, self.grid)
         self.lesion = self._cropped(self.head.lesion)
         self.areas = {name: self._cropped(mapping.mask(name).data) for name in mapping.chosen}
+        holes = {name: np.union1d(mapping.holes(name), mapping.margin) for name in mapping.chosen}
         self.holes = {
             name: self._cropped(self.grid.scatter(nodes, np.ones(len(nodes), bool)))
-            for name in mapping.chosen
-            if len(nodes := mapping.holes(name))
+            for name, nodes in holes.items()
+            if len(nodes)
         }
 
     def _cropped(self, mask: np.ndarray) -> Volume:

@@ -182,6 +182,24 @@ def test_on_a_shared_grid_a_plain_name_means_the_plain_t1w_unless_its_sidecar_sa
     assert tree.on_t1w() == "ce-gad_T1w.nii.gz"
 
 
+@pytest.mark.parametrize(
+    ("entities", "source", "is_doubted"),
+    [
+        ("", "sub-02_ce-gad_T1w.nii.gz", True),
+        ("run-2_", "notes.txt", True),
+        ("", "notes.txt", False),
+    ],
+)
+def test_a_mask_that_points_to_an_absent_scan_gets_a_warning(
+    tree, caplog, entities, source, is_doubted
+):
+    tree.add("T1w")
+    mask = tree.mask(entities)
+    write(mask.with_name(mask.name.replace(".nii.gz", ".json")), {"Sources": [source]})
+    assert tree.on_t1w() == at()
+    assert ("points to another scan" in caplog.text) == is_doubted
+
+
 def test_fmripreps_sidecar_tells_which_of_two_runs_on_one_grid_it_used(tree):
     _, second = tree.add("run-1_T1w"), tree.add("run-2_T1w")
     tree.used(second)

@@ -7,13 +7,14 @@ from typing import get_args
 
 import numpy as np
 
-from bids_mrfparc.derivatives.areas import VisitAreas
-from bids_mrfparc.derivatives.head import Head
-from bids_mrfparc.derivatives.preproc import products_behind
-from bids_mrfparc.derivatives.records import Record
-from bids_mrfparc.derivatives.summary import Evidence, Limit, Topic
 from bids_mrfparc.spaces.domain import as_volume
 from bids_mrfparc.spaces.grid import bounding_box
+
+from .areas import VisitAreas
+from .head import Head
+from .preproc import products_behind
+from .records import Record
+from .summary import Evidence, Limit, Topic
 
 _MUCH_MOTION_MM = 0.3  # mean framewise displacement
 _MUCH_DROPPED = 0.2
@@ -40,11 +41,12 @@ def judge_trust(mapping: VisitAreas) -> Trust:
     preprocessed = products_behind(records)
     from_preprocessing = [text for product in preprocessed for text in product["Warnings"]]
     fits_poorly = any(" poorly " in text for text in from_preprocessing)
+    was_checked = any(product["Kind"] in ("bold", "asl") for product in preprocessed)
     limits = [
         *_reruns(mapping),
         *_motion([run for record in records for run in record.content.get("Runs", [])]),
         *_length(mapping),
-        *_registration(head, bool(preprocessed), fits_poorly),
+        *_registration(head, was_checked, fits_poorly),
         *(limit for record in records for limit in record.analysis.limits(record)),
     ]
     doubts = {record.path: _doubts(record, fits_poorly) for record in records}
@@ -64,7 +66,7 @@ def judge_trust(mapping: VisitAreas) -> Trust:
     warnings = [*(text for record in records for text in record["Warnings"]), *from_preprocessing]
     shown = {limit.text for limit in limits}
     others = [text for text in dict.fromkeys(warnings) if text not in shown]
-    others.sort(key=lambda text: "lesion" not in text.lower())
+    others.sort(key=lambda text: ("lesion mask" not in text, "lesion" not in text.lower()))
     return Trust(_by_topic(limits), doubts, float(unreliable.sum() / max(len(around), 1)), others)
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from bids_mrfparc.derivatives.areas import AREA_NAMES, HEMISPHERES, Patch, VisitAreas
-from bids_mrfparc.derivatives.head import Head
-from bids_mrfparc.derivatives.summary import AreaName, Certainty, Evidence, Hemisphere
 from bids_mrfparc.spaces.zones import in_zone
 
+from .areas import AREA_NAMES, HEMISPHERES, Patch, VisitAreas
+from .head import Head
+from .summary import AreaName, Certainty, Evidence, Hemisphere
 from .trust import NOTABLE_SHARE, Trust
 
 CLOSE_MM = 10
@@ -42,6 +42,16 @@ class Row:
     notes: list[str] = field(default_factory=list)
     gap_mm: int | None = None  # rounded down, as it is shown
     needs_care: bool = False
+    may_lie_unseen: bool = False
+
+    def in_sentences(self) -> str:
+        """All of it, for where there is no table."""
+        place = (
+            f"{self.distance} from the lesion" if self.distance.endswith("mm") else self.distance
+        )
+        sure = f"Certainty: {self.certainty.lower()}." if self.certainty else ""
+        notes = [f"{note[0].upper()}{note[1:]}." for note in self.notes]
+        return " ".join(filter(None, [f"{place}.", *self.caveats, sure, *notes]))
 
 
 def area_rows(mapping: VisitAreas, trust: Trust) -> list[Row]:
@@ -92,6 +102,7 @@ def _row(name: AreaName, mapping: VisitAreas, trust: Trust, lesion_sides: list[H
     if gap <= _DOUBT_REACH_MM and trust.unreliable_share >= NOTABLE_SHARE:
         doubts.append("poor blood flow nearby")
     if math.isfinite(unseen):
+        row.may_lie_unseen = True
         doubts.append("missing signal")
         where = "the lesion's edge" if unseen <= head.blur_mm else f"{math.floor(unseen)} mm"
         row.caveats.append(f"It may lie unseen at {where}.")
