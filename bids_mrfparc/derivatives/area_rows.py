@@ -21,6 +21,7 @@ _WORTH_TELLING_MM = 3
 _LEAST_INSIDE_ML = 0.1
 _LEAST_BULK_ML = 0.5
 _DOUBT_REACH_MM = 30
+_MOSTLY_IN_ZONE = 0.95
 _EVIDENCE = {
     Evidence.ATLAS: "Atlas",
     Evidence.REST: "Rest",
@@ -107,6 +108,8 @@ def _row(name: AreaName, mapping: VisitAreas, trust: Trust, lesion_sides: list[H
         where = "the lesion's edge" if unseen <= head.blur_mm else f"{math.floor(unseen)} mm"
         row.caveats.append(f"It may lie unseen at {where}.")
     _judge(row, nearest, trust, doubts)
+    if in_zone(name, head.in_template(nearest.core)).mean() < _MOSTLY_IN_ZONE:
+        row.notes.append("partly outside its usual place")
     if missing:
         row.notes.append(f"none found in the {missing[0]} hemisphere")
     if _task_was_silent(nearest, mapping.candidates[name]):

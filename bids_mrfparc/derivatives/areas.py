@@ -10,7 +10,13 @@ import numpy as np
 
 from bids_mrfparc.errors import refusal
 from bids_mrfparc.spaces.grid import Volume
-from bids_mrfparc.spaces.zones import HAND_FACE_BORDER_MM, has_zones, in_zone
+from bids_mrfparc.spaces.zones import (
+    BESIDE_LESION_MM,
+    HAND_FACE_BORDER_MM,
+    has_zones,
+    in_zone,
+    near_zone,
+)
 from bids_mrfparc.wording import listed
 
 from .backdrops import stored_backdrop
@@ -162,6 +168,8 @@ def _patches(area: Area, maps: HeadMaps) -> list[Patch]:
     # A task can activate tissue inside a tumour, and that must be seen. Rest does not assess it.
     if area.evidence < Evidence.TASK:
         kept &= ~head.lesion.ravel()[nodes]
+    elif head.lesion.any() and (pushed := ~kept & near_zone(area.name, points)).any():
+        kept[pushed] = head.lesion_gaps(nodes[pushed]) <= BESIDE_LESION_MM
     is_left = points[:, 0] < 0
     sides = {"left": nodes[kept & is_left], "right": nodes[kept & ~is_left]}
     return [
@@ -201,7 +209,9 @@ def _is_echo(patch: Patch, patches: list[Patch]) -> bool:
     """Whether it is the faint twin of a task's response in the other hemisphere."""
     largest = max(len(other.core) for other in patches if other.area is patch.area)
     is_faint = len(patch.core) < _LEAST_SHARE_OF_OTHER_SIDE * largest
-    return is_faint and patch.area.evidence >= Evidence.TASK
+    return patch.area.evidence >= Evidence.TASK and (
+        is_faint or patch.hemisphere == patch.area.faint_in
+    )
 
 
 def _best(patches: list[Patch]) -> list[Patch]:

@@ -61,6 +61,7 @@ class Area:
     reason: str  # for the certainty, in a few words: "strong response"
     hemisphere: Hemisphere | None = None  # the only one that it speaks for
     holds_hand_and_face: bool = False  # so that only their height tells them apart
+    faint_in: Hemisphere | None = None  # where it is too weak to beat other evidence
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class Limit:
     serious: bool
     # A mask, in the template, of where BOLD may miss function. Areas beside it count as less sure.
     where: Map | None = None
+    measured: Map | None = None  # where the check could be made, if it is not everywhere
 
 
 @dataclass(frozen=True)

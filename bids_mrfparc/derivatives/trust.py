@@ -1,12 +1,13 @@
 """What limits trust in one visit's maps, in plain words."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
 
 import numpy as np
 
+from bids_mrfparc.spaces.atlas import open_atlas, read_labels
 from bids_mrfparc.spaces.domain import as_volume
 from bids_mrfparc.spaces.grid import bounding_box
 
@@ -20,7 +21,7 @@ _MUCH_MOTION_MM = 0.3  # mean framewise displacement
 _MUCH_DROPPED = 0.2
 _ENOUGH_SECONDS = 300
 _SURROUNDINGS_MM = 10
-NOTABLE_SHARE = 0.1  # of those surroundings
+NOTABLE_SHARE, _MOST_UNMEASURED = 0.1, 0.5  # of those surroundings
 _UNCHECKED: dict[Topic, str] = {
     "Motion": "Not measured.",
     "Lag": "Not measured. Where blood arrives late, rest can miss an area.",
@@ -61,13 +62,28 @@ def judge_trust(mapping: VisitAreas) -> Trust:
                 text = (
                     f"{limit.text} This affects {covered.mean():.0%} of the lesion's surroundings."
                 )
-                limits[i] = Limit(limit.topic, text, True)
+                limits[i] = replace(limit, text=text, serious=True)
+
+    limits = [*_unmeasured(limits, around), *limits]
 
     warnings = [*(text for record in records for text in record["Warnings"]), *from_preprocessing]
     shown = {limit.text for limit in limits}
     others = [text for text in dict.fromkeys(warnings) if text not in shown]
     others.sort(key=lambda text: ("lesion mask" not in text, "lesion" not in text.lower()))
     return Trust(_by_topic(limits), doubts, float(unreliable.sum() / max(len(around), 1)), others)
+
+
+def _unmeasured(limits: list[Limit], around: np.ndarray) -> list[Limit]:
+    """A pass elsewhere in the brain says nothing of the vessels beside the lesion."""
+    masks = [as_volume(limit.measured) for limit in limits if limit.measured is not None]
+    if not masks or not len(around):
+        return []
+    cortex = around[read_labels(open_atlas("Yeo17").path).at(around) > 0]
+    n_unknown = np.sum(~np.any([mask.at(cortex) > 0 for mask in masks], axis=0))
+    if n_unknown <= _MOST_UNMEASURED * len(cortex):
+        return []
+    text = f"They could not be judged in {n_unknown / len(cortex):.0%} of the cortex by the lesion."
+    return [Limit("Vessels", text, True)]
 
 
 def _doubts(record: Record, fits_poorly: bool) -> list[str]:

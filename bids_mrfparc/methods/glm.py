@@ -52,6 +52,13 @@ def design_matrix(
     return np.hstack([task[keep], basis[:, singular > 1e-6]])
 
 
+def against_others(task: np.ndarray, column: int) -> np.ndarray:
+    """The same (time, conditions) model, in which that coefficient is less the others' mean."""
+    changed = task + task[:, [column]] / (task.shape[1] - 1)
+    changed[:, column] = task[:, column]
+    return changed
+
+
 def estimable(design: np.ndarray, column: int) -> bool:
     """Whether the design can tell this column from the others, with residuals to spare."""
     others = np.delete(design, column, axis=1)

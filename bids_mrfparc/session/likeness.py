@@ -8,11 +8,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from bids_mrfparc.dataset.runs import Run
+from bids_mrfparc.methods.intensity import DARK
 from bids_mrfparc.methods.signals import unit
 from bids_mrfparc.spaces.grid import Volume
 from bids_mrfparc.spaces.tissue import template_tissue
-
-from .reading import DARK
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from bids_mrfparc.derivatives.records import Record, publish, read_records
 from bids_mrfparc.derivatives.staging import staging
 from bids_mrfparc.engine.graph import Refused
 from bids_mrfparc.errors import InputError
-from bids_mrfparc.formats.names import File
+from bids_mrfparc.formats.names import File, acquisition_key
 from bids_mrfparc.notes import Note, warnings_in
 from bids_mrfparc.wording import one_line
 
@@ -69,11 +69,20 @@ def write_results(
 
 
 def _missing_scans(record: Record, plan: Plan) -> list[str]:
-    """The names of a result's scans that have gone from a dataset which this run reads too."""
-    sources = [uri.split(":", 2) for uri in record.content.get("Sources", [])]
-    paths = [plan.roots[s[1]] / s[2] for s in sources if s[0] == "bids" and s[1] in plan.roots]
-    scans = [path for path in paths if File.parse(path).suffix in ("bold", "asl")]
-    return [path.name for path in scans if not path.exists()]
+    """The names of a result's runs that the datasets no longer hold, in any form.
+
+    Datasets with no series of that kind at all may simply be other ones.
+    """
+    present = {(file.suffix, acquisition_key(file)) for file in plan.scans}
+    kinds = {file.suffix for file in plan.scans}
+    sources = [
+        File.parse(Path(uri.rpartition(":")[2])) for uri in record.content.get("Sources", [])
+    ]
+    return [
+        file.path.name
+        for file in sources
+        if file.suffix in kinds and (file.suffix, acquisition_key(file)) not in present
+    ]
 
 
 def _tell_of_earlier(record: Record, plan: Plan) -> None:

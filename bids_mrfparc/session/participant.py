@@ -3,17 +3,21 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from bids_mrfparc.analysis import Analysis
 from bids_mrfparc.dataset.index import Dataset, Index
 from bids_mrfparc.errors import InputError
+from bids_mrfparc.formats.names import File
 from bids_mrfparc.notes import Note, collect_notes
 from bids_mrfparc.settings import Settings
 from bids_mrfparc.spaces.atlas import Atlas
 
 from .jobs import Job
 from .plan import Session, open_sessions
+
+
+def is_series(file: File) -> bool:
+    return file.suffix in ("bold", "asl") and file.extension != ".json"
 
 
 @dataclass
@@ -25,7 +29,7 @@ class Plan:
     notes: list[Note] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     refused: dict[str, str] = field(default_factory=dict)  # why, by analysis
-    roots: dict[str, Path] = field(default_factory=dict)  # of the datasets, by name
+    scans: list[File] = field(default_factory=list)  # every series, selected or not
 
     def in_order(self, analyses: Sequence[Analysis]) -> list[tuple[Analysis, Job]]:
         """Each job with its analysis, in the order of `analyses`."""
@@ -72,12 +76,13 @@ def plan_participant(
     analyses: Sequence[Analysis],
 ) -> Plan:
     """Ask each wanted analysis for its jobs. One's bad input does not cost the others theirs."""
-    plan = Plan(participant, roots={dataset.name: dataset.root for dataset in datasets})
+    plan = Plan(participant)
     with collect_notes() as notes:
         try:
             planning = Planning(Index(datasets, participant), settings, atlas)
         except InputError as error:
             return Plan(participant, faults=[str(error)])
+        plan.scans = [file for file in planning.index.files if is_series(file)]
         wanted = [analysis for analysis in analyses if settings.wants(analysis.name)]
         with_data = [
             analysis

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from bids_mrfparc.formats.images import Image
 from bids_mrfparc.methods.gathering import Gatherer, note_change
+from bids_mrfparc.methods.intensity import DARK, usual_intensity
 from bids_mrfparc.methods.smoothing import Smoother
 from bids_mrfparc.spaces.grid import Grid, bounding_box
 from bids_mrfparc.spaces.warped import read_series
@@ -18,10 +19,6 @@ from .series_file import SeriesFile
 
 # The width by which signal is taken to leak into the lesion.
 BLUR_MM = 6.0
-# Under this share of the brain's median intensity a voxel holds only noise, as beside a clip.
-DARK = 0.15
-# A run has intensities if its mean is this many times its changes. Some pipelines remove the mean.
-_LEAST_BASELINE = 5
 # One in so many voxels is enough to tell that a whole volume is blank.
 _PROBE_STEP = 50
 
@@ -138,7 +135,8 @@ def read_volumes(
         mean = (own.orient(total) / np.sum(keep & ~blank)).astype(np.float32)
     mean = np.nan_to_num(mean, posinf=0, neginf=0)
     good = (varies & ~broken).reshape(box.shape) & in_brain
-    usual = _usual_intensity(box.crop(mean), first, good & (box.crop(masks.tissue) > 0))
+    tissue = good & (box.crop(masks.tissue) > 0)
+    usual = None if first is None else usual_intensity(box.crop(mean)[tissue], first[tissue])
     if usual:
         good &= box.crop(mean) >= DARK * usual
     return Reading(
@@ -158,14 +156,6 @@ def read_volumes(
 def _holds_values(values: np.ndarray) -> bool:
     """Whether any is finite and not 0."""
     return bool(np.any(np.isfinite(values) & (values != 0)))
-
-
-def _usual_intensity(mean: np.ndarray, first: np.ndarray | None, brain: np.ndarray) -> float | None:
-    """The median in the brain, or None if the run has no intensities."""
-    if first is None or not brain.any():
-        return None
-    usual, change = np.median(mean[brain]), np.median(np.abs(first[brain] - mean[brain]))
-    return float(usual) if usual > _LEAST_BASELINE * change else None
 
 
 def interpolation(

@@ -13,6 +13,7 @@ from bids_mrfparc.formats.images import Image
 from bids_mrfparc.formats.surfaces import SurfaceImage, read_surface
 from bids_mrfparc.methods.cells import CellSeries, average_cells, summing
 from bids_mrfparc.methods.gathering import Gatherer
+from bids_mrfparc.methods.intensity import DARK, usual_intensity
 from bids_mrfparc.methods.pushes import in_rim
 from bids_mrfparc.methods.smoothing import smooth_along
 from bids_mrfparc.spaces.atlas import open_atlas, read_labels
@@ -131,8 +132,11 @@ def sample_surface(
     _check_blank(blank, keep, image.path)
     keep = keep & ~blank
     mean = series @ (keep / keep.sum()).astype(np.float32)
-    series -= series[:, [keep.argmax()]]
+    first = series[:, keep.argmax()].copy()
+    series -= first[:, None]
     has_signal = (finite | ~keep).all(axis=1) & ((series != 0) & keep).any(axis=1)
+    if usual := usual_intensity(mean[has_signal], first[has_signal]):
+        has_signal &= mean >= DARK * usual
     in_lesion, healthy = has_signal & lesion, has_signal & ~lesion
     inner = series[in_lesion]
     global_signal = healthy.astype(np.float32) @ series / max(healthy.sum(), 1)

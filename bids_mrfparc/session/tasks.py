@@ -1,6 +1,8 @@
 """The step that finds each task's activation."""
 
+import logging
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,15 @@ from bids_mrfparc.spaces.domain import Domain, Volume
 from .denoise import as_matrix, kept_volumes
 from .sampling import Samples
 from .timing import Timing, node_shifts
+
+log = logging.getLogger(__name__)
+
+_LEAST_REST = 0.05
+
+
+class Design(NamedTuple):
+    matrix: np.ndarray  # (kept volumes, n)
+    columns: dict[str, int]  # of each mapped condition that it can give
 
 
 @dataclass(frozen=True)
@@ -31,10 +42,10 @@ class Activations:
     mean: Volume | None
 
 
-def task_design(
+def task_designs(
     samples: Samples, run: Run, conditions: list[Condition], delay: float = 0.0
-) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
-    """The kept volumes, their design, and the column of each mapped condition that it can give.
+) -> tuple[np.ndarray, list[Design]]:
+    """The kept volumes, and their design. A run without rest has one for each mapped condition.
 
     The response comes `delay` seconds late. The nuisance is motion and drift alone: tissue and
     global signals hold some of the response.
@@ -45,30 +56,48 @@ def task_design(
     modelled = [c for c in conditions if c.is_mapped or not is_baseline(c.trial_type)]
     order = [run.events.conditions.index(c.trial_type) for c in modelled]
     task = glm.responses(run.events, run.times - delay)[:, order]
-    design = glm.design_matrix(task, as_matrix(run.confounds.motion, len(keep)), run.times, keep)
-    return (
-        keep,
-        design,
-        {c.name: i for i, c in enumerate(modelled) if c.is_mapped and glm.estimable(design, i)},
-    )
+    mapped = {c.name: i for i, c in enumerate(modelled) if c.is_mapped}
+
+    def design(task: np.ndarray, columns: dict[str, int]) -> Design:
+        motion = as_matrix(run.confounds.motion, len(keep))
+        matrix = glm.design_matrix(task, motion, run.times, keep)
+        return Design(matrix, {name: i for name, i in columns.items() if glm.estimable(matrix, i)})
+
+    if len(modelled) < 2 or _resting_share(run, modelled) >= _LEAST_REST:
+        return keep, [design(task, mapped)]
+    log.info("%s has no rest, so each condition is compared with the others.", run.name)
+    return keep, [design(glm.against_others(task, i), {name: i}) for name, i in mapped.items()]
+
+
+def _resting_share(run: Run, modelled: list[Condition]) -> float:
+    """Of the run's volumes, those that lie in no modelled event."""
+    assert run.events
+    own = np.isin(run.events.condition, [condition.trial_type for condition in modelled])
+    since = run.times[:, None] - run.events.onset[own]
+    return float(1 - ((since >= 0) & (since < run.events.duration[own])).any(axis=1).mean())
 
 
 def fit_task(
     samples: Samples, run: Run, conditions: list[Condition], domain: Domain, timing: Timing | None
 ) -> Activations:
-    """Each mapped condition's response against the baseline.
+    """Each mapped condition's response against the baseline, or without one, the other conditions.
 
     Where blood is late the model moves, and not the data: head motion is never late.
     """
-    keep, design, columns = task_design(samples, run, conditions)
-    wanted = list(columns.values())
-    z = glm.z_scores(samples.series, keep, design, wanted)
+    keep, designs = task_designs(samples, run, conditions)
     delays = np.rint(node_shifts(samples, domain, timing))
-    for delay in np.unique(delays[delays != 0]):
-        late_design = task_design(samples, run, conditions, delay)[1]
-        rows = np.flatnonzero(delays == delay)
-        z[:, rows] = glm.z_scores(samples.series[rows], keep, late_design, wanted)
-    maps = dict(zip(columns, z[:, samples.has_signal], strict=True))
+    late = {
+        delay: task_designs(samples, run, conditions, delay)[1]
+        for delay in np.unique(delays[delays != 0])
+    }
+    maps: dict[str, np.ndarray] = {}
+    for i, (matrix, columns) in enumerate(designs):
+        wanted = list(columns.values())
+        z = glm.z_scores(samples.series, keep, matrix, wanted)
+        for delay, late_designs in late.items():
+            rows = np.flatnonzero(delays == delay)
+            z[:, rows] = glm.z_scores(samples.series[rows], keep, late_designs[i].matrix, wanted)
+        maps |= dict(zip(columns, z[:, samples.has_signal], strict=True))
     nodes = samples.nodes[samples.has_signal]
     found = [Activation(run.name, c, nodes, maps.get(c.name)) for c in conditions if c.is_mapped]
     return Activations(nodes, found, samples.mean)

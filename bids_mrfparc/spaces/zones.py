@@ -13,6 +13,8 @@ HAND_FACE_BORDER_MM = 45
 _MEDIAL_WALL_MM = 24
 # The operculum, between the Sylvian fissure and the foot of the motor strip.
 _OPERCULUM_MM = 10
+# This near to a lesion, a task's response counts although it lies some way outside its zone.
+BESIDE_LESION_MM, _FARTHEST_PUSH_MM = 15, 20
 
 
 def in_zone(name: str, points: np.ndarray) -> np.ndarray:
@@ -31,6 +33,12 @@ def in_zone(name: str, points: np.ndarray) -> np.ndarray:
         case "vision":
             return y < -40
     return np.ones(len(points), bool)
+
+
+def near_zone(name: str, points: np.ndarray) -> np.ndarray:
+    """Whether a lesion beside each of the (n, 3) points could have pushed the area there."""
+    pushes = _FARTHEST_PUSH_MM * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    return np.any([in_zone(name, points + push) for push in pushes], axis=0)
 
 
 def has_zones(space: str) -> bool:

@@ -1,3 +1,5 @@
+import gzip
+
 import pytest
 
 from bids_mrfparc.derivatives.areas import read_areas
@@ -42,6 +44,9 @@ def test_a_lesion_that_the_latest_run_lacked_is_shown_and_called_earlier(tmp_pat
 def test_a_task_that_was_taken_from_the_dataset_leaves_the_summary(empty):
     study = empty.add_patient(motor=1.5)
     study.run("--analyses", "combo").ok()
+    packed = study.one("*task-motor*_bold.nii.gz")
+    packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+    packed.unlink()
     study.run(*ATLAS_ONLY, report=True).ok()
     assert "strong response" in (study.out / "sub-01_summary.html").read_text()
 

@@ -147,6 +147,15 @@ def test_only_a_run_that_was_registered_here_counts_as_checked(tmp_path, monkeyp
     assert words in next(limit.text for limit in limits if limit.topic == "Registration")
 
 
+@pytest.mark.parametrize(("centre", "is_told"), [((-39, 9, 57), True), ((40, -70, 0), False)])
+def test_vessels_that_could_not_be_judged_beside_the_lesion_get_no_pass(tmp_path, centre, is_told):
+    record = stored(tmp_path, {}, lesion=in_front(30))
+    measured = Volume(~balls(centre, radius=24), GRID)
+    record.analysis.own_limits.append(Limit("Vessels", "They respond.", False, measured=measured))
+    (limit,) = (one for one in judge_trust(read_areas([record])).limits if one.topic == "Vessels")
+    assert limit.serious == ("could not be judged" in limit.text) == is_told
+
+
 def test_a_left_lesion_is_drawn_on_the_left(tmp_path):
     summary = summarise(read_areas([stored(tmp_path, {}, lesion=balls((-45, -20, 20)))]))
     pixels = np.asarray(Image.open(io.BytesIO(summary.planes.png)))

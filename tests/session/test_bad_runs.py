@@ -8,6 +8,7 @@ from bids_mrfparc.derivatives.coverage import unseen_cortex
 from bids_mrfparc.derivatives.records import read_records
 from bids_mrfparc.derivatives.summary import Certainty
 from tests.study import ATLAS_ONLY, messages, patient
+from tests.surfaces import add_surface_run, hand_area, on_vertices
 
 GRID = patient().template.grid
 VOID = np.linalg.norm(GRID.coordinates() - (-40, 20, 30), axis=1).reshape(GRID.shape) < 24
@@ -41,6 +42,14 @@ def test_a_dark_void_inside_the_brain_mask_has_no_signal(empty):
     np.testing.assert_array_equal(outcome.labels("atlas"), before * ~VOID)
     unseen = unseen_cortex(record_of(outcome)).data
     assert unseen[VOID & (before > 0)].mean() > 0.9 and not unseen[~VOID].any()
+
+
+@pytest.mark.slow
+def test_dark_vertices_have_no_signal(empty):
+    dark = hand_area("fsaverage5")
+    add_surface_run(empty, "fsaverage5", change=lambda series: series - 95 * dark[:, None])
+    labels = on_vertices(empty.run(*ATLAS_ONLY).ok(), "desc-atlas_dseg")
+    assert not labels[dark].any() and labels[~dark].astype(bool).mean() > 0.8
 
 
 @pytest.mark.slow

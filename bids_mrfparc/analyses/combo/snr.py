@@ -8,7 +8,7 @@ import numpy as np
 from bids_mrfparc.dataset.conditions import Condition
 from bids_mrfparc.dataset.runs import Run
 from bids_mrfparc.session.sampling import Samples
-from bids_mrfparc.session.tasks import task_design
+from bids_mrfparc.session.tasks import task_designs
 from bids_mrfparc.spaces.domain import Domain
 
 from .contrasts import Contrast
@@ -38,7 +38,8 @@ def measure_variances(
     radius: float,
 ) -> dict[str, RegionVariances]:
     """The step that gives each of the run's conditions the mean variances of its hemispheres."""
-    keep, design, columns = task_design(samples, run, conditions)
+    keep, designs = task_designs(samples, run, conditions)
+    models = {name: (one.matrix, i) for one in designs for name, i in one.columns.items()}
     coords, healthy = domain.coordinates(samples.nodes), samples.has_signal & ~samples.in_lesion
     side = hemisphere(coords)
 
@@ -48,7 +49,7 @@ def measure_variances(
     found = {}
     for contrast in contrasts:
         name = contrast.condition.name
-        if contrast.target is None or name not in columns:
+        if contrast.target is None or name not in models:
             continue
         area = np.isin(samples.nodes, regions.areas[contrast.target]) & healthy
         kind, region = "atlas", area & contrast.on_expected_side(side)
@@ -61,7 +62,7 @@ def measure_variances(
             own, other = region & (side == own_side), area & (side == other_side)
             if own.any():
                 opposite = mean_series(other) if other.any() else None
-                sides.append(signal_variances(mean_series(own), opposite, design, columns[name]))
+                sides.append(signal_variances(mean_series(own), opposite, *models[name]))
         if sides:
             found[name] = RegionVariances(kind, _mean(sides))
     return found

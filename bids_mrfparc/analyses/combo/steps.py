@@ -36,6 +36,7 @@ def gather_combo(
     regions: Regions,
     lesion: np.ndarray,
     lesion_voxels: np.ndarray,
+    distance: np.ndarray,
     activations: list[Activations],
     spontaneous: list[Correlations],
     rest: list[Correlations],
@@ -63,7 +64,8 @@ def gather_combo(
         maps, facts = {"task": task}, _task_facts(contrast, z[fitted & healthy], domain.voxel_ml)
         in_all &= fitted
         if has_zones(job.names.source["space"]) and not facts["NoBetterThanNoise"]:
-            facts |= zone_facts(contrast, z[fitted], coords[fitted], domain.voxel_ml)
+            places = coords[fitted], distance.flat[nodes[fitted]]
+            facts |= zone_facts(contrast, z[fitted], *places, domain.voxel_ml)
         if target is not None:
             blend = partial(_blend, contrast, task, facts["Weight"], coords, healthy)
             if (own := from_task[target]) is not None:

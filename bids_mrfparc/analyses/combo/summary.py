@@ -5,13 +5,22 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfparc.derivatives.records import Record
-from bids_mrfparc.derivatives.summary import Area, Certainty, Evidence, Limit, Maps, significant
+from bids_mrfparc.derivatives.summary import (
+    Area,
+    Certainty,
+    Evidence,
+    Hemisphere,
+    Limit,
+    Maps,
+    significant,
+)
 from bids_mrfparc.spaces.grid import Volume
 
 from .contrasts import AREA_OF_PART
 from .methods.combo import ROBUST
 
 _THRESHOLD = 3.0  # -log10 p
+_LEAST_SHARE_OF_OTHER_SIDE = 0.15
 
 
 def areas(record: Record) -> list[Area]:
@@ -23,6 +32,7 @@ def areas(record: Record) -> list[Area]:
             partial(_response, record.file("statmap", contrast=label, desc="task")),
             *_certainty(facts),
             hemisphere=facts["ExpectedHemisphere"],
+            faint_in=_faint_side(facts),
         )
         for label, facts in record["Contrasts"].items()
         if facts["Part"] in AREA_OF_PART and _responds(facts)
@@ -45,7 +55,17 @@ def limits(record: Record) -> list[Limit]:
 
 def _responds(facts: dict[str, Any]) -> bool:
     """Older results do not say where their response lies."""
-    return not facts["NoBetterThanNoise"] and facts.get("RespondsInZone", True)
+    return not facts["NoBetterThanNoise"] and facts.get("RobustnessInZone") != {}
+
+
+def _faint_side(facts: dict[str, Any]) -> Hemisphere | None:
+    """When both sides were to move, the healthy one must not vouch for one that is paretic."""
+    if facts["ExpectedHemisphere"] or "RobustnessInZone" not in facts:
+        return None
+    left, right = (facts["RobustnessInZone"].get(side, 0) for side in ("left", "right"))
+    if min(left, right) >= _LEAST_SHARE_OF_OTHER_SIDE * max(left, right):
+        return None
+    return "left" if left < right else "right"
 
 
 def _response(stem: Path, maps: Maps) -> Volume:
@@ -53,6 +73,7 @@ def _response(stem: Path, maps: Maps) -> Volume:
 
 
 def _certainty(facts: dict[str, Any]) -> tuple[Certainty, str]:
-    if min(facts["Robustness"], facts.get("RobustnessInZone", ROBUST)) >= ROBUST:
+    faint, by_side = _faint_side(facts), facts.get("RobustnessInZone", {})
+    if min([facts["Robustness"], *(r for side, r in by_side.items() if side != faint)]) >= ROBUST:
         return Certainty.HIGH, "strong response"
     return Certainty.MODERATE, "weak response"

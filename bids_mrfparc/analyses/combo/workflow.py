@@ -69,6 +69,7 @@ def wire_combo(job: ComboJob, wiring: Wiring) -> Step:
         regions=regions,
         lesion=bold.lesion(),
         lesion_voxels=bold.lesion_voxels(),
+        distance=bold.distance(),
         activations=[bold.glm(run, conditions) for run, conditions in job.tasks],
         spontaneous=[correlate(run) for run in job.spontaneous],
         rest=[correlate(run) for run in job.rest],

@@ -10,6 +10,7 @@ from .tables import read_uncoupled
 
 # Noise alone puts 1 or 2% of healthy grey matter in the mask.
 _NOTABLE_SHARE = 0.05
+_SUSPECT_SHARE = 0.5
 
 
 def limits(record: Record) -> list[Limit]:
@@ -20,4 +21,7 @@ def limits(record: Record) -> list[Limit]:
     if not measured_ml:
         return [Limit("Vessels", "The CO2 scan was too noisy to judge them.", True)]
     text = f"No response to CO2 in {uncoupled_ml:.0f} of the {measured_ml:.0f} ml measured."
-    return [Limit("Vessels", text, uncoupled_ml >= _NOTABLE_SHARE * measured_ml, product.mask)]
+    if uncoupled_ml > _SUSPECT_SHARE * measured_ml:
+        text += " That much can mean that the gas or its timing failed."
+    is_notable = uncoupled_ml >= _NOTABLE_SHARE * measured_ml
+    return [Limit("Vessels", text, is_notable, product.mask, product.measured)]

@@ -4,6 +4,8 @@ from bids_mrfparc.derivatives.maps import read_map
 from bids_mrfparc.derivatives.records import Record
 from bids_mrfparc.derivatives.summary import Limit
 
+from .methods.reactivity import LEAST_TIMED_FIT
+
 
 def lag_limits(record: Record) -> list[Limit]:
     from_rest, measures = record["Evidence"] == "rest", record["Measures"]
@@ -18,8 +20,11 @@ def lag_limits(record: Record) -> list[Limit]:
 
 def _lag(record: Record) -> Limit:
     ml, seconds = record["Measures"]["late_ml"], record["Measures"]["late_s"]
+    if record["Evidence"] != "rest" and record["Measures"]["fit"] < LEAST_TIMED_FIT:
+        return Limit("Lag", "The response to the breath-holds or gas was too weak to time.", False)
     if not ml:
-        return Limit("Lag", "No territory gets its blood late.", False)
+        when = "at rest" if record["Evidence"] == "rest" else "in the breath-hold or gas test"
+        return Limit("Lag", f"No territory gets its blood late {when}.", False)
     text = f"Blood arrives about {seconds:.0f} s late in {ml:.0f} ml of cortex"
     if record["UsedToCorrect"]:
         return Limit("Lag", f"{text}; this was corrected.", True)
@@ -31,10 +36,12 @@ def _lag(record: Record) -> Limit:
 
 def _vessels(record: Record) -> list[Limit]:
     ml, from_rest = record["Measures"]["unresponsive_ml"], record["Evidence"] == "rest"
+    # Rest never rules anything out, so where it was measured does not matter.
+    measured = None if from_rest else read_map(record.file("mask", desc="boldcvrvalid"))
     if not ml:
-        return [] if from_rest else [Limit("Vessels", "The vessels respond to CO2.", False)]
+        text = "The vessels respond to CO2, where that could be measured."
+        return [] if from_rest else [Limit("Vessels", text, False, measured=measured)]
     text = f"The vessels do not respond in {ml:.0f} ml, so a silent area may still work"
     ending = " (weaker evidence: from rest)." if from_rest else "."
-    return [
-        Limit("Vessels", text + ending, True, read_map(record.file("mask", desc="unresponsive")))
-    ]
+    unresponsive = read_map(record.file("mask", desc="unresponsive"))
+    return [Limit("Vessels", text + ending, True, unresponsive, measured)]

@@ -8,10 +8,8 @@ from scipy import stats
 from scipy.spatial import KDTree
 from sklearn.metrics import roc_auc_score
 
-from bids_mrfparc.analyses.combo import Combo
 from bids_mrfparc.dataset.confounds import MOTION
-from bids_mrfparc.derivatives.records import read_records
-from bids_mrfparc.methods.glm import Events, responses
+from bids_mrfparc.methods.glm import responses
 from bids_mrfparc.simulate.cohort import write_electrodes
 from tests.study import N_VOLUMES, SPACE, Study, in_ras, patient, read, run, scan, write
 
@@ -249,23 +247,3 @@ def test_the_task_map_agrees_with_nilearn_on_a_real_run(real_data, tmp_path):
     theirs = -np.log10(model.compute_contrast("face", output_type="p_value").get_fdata()[brain])
     ours = nib.load(outcome.one("*desc-task_statmap.nii.gz")).get_fdata()[brain]
     assert np.corrcoef(ours, theirs)[0, 1] >= 0.99
-
-
-@pytest.mark.parametrize(
-    ("centre", "advice"),
-    [((0, -85, 5), "may not have moved"), ((40, -22, 56), "left and right are not swapped")],
-)
-def test_a_strong_response_elsewhere_is_not_the_hand(empty, centre, advice):
-    empty.add_run("sub-01_task-motor", run=1)
-    events = Events(np.arange(10, 300, 40), np.full(8, 20), ("right_hand",) * 8)
-    table = {"onset": events.onset, "duration": events.duration, "trial_type": events.condition}
-    write(empty.path("sub-01_task-motor_events.tsv", root=empty.root), pd.DataFrame(table))
-    active = np.linalg.norm(GRID.coordinates() - centre, axis=1).reshape(*GRID.shape, 1) < 18
-    response = responses(events, 2.0 * np.arange(N_VOLUMES))[:, 0]
-    empty.change_bold(lambda bold: (bold * (1 + 0.04 * active * response)).astype(np.float32))
-
-    outcome = empty.run(*ONLY).ok()
-    (record,) = read_records(outcome.out, "01", [Combo()])
-    (facts,) = record["Contrasts"].values()
-    assert facts["Robustness"] > 6 and advice in outcome.log
-    assert not Combo().areas(record) and Combo().limits(record)[0].serious

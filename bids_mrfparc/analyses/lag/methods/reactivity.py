@@ -3,7 +3,7 @@
 The challenge is a lagged GLM (Moia 2020). The resting measure is that of Liu 2017.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import diags_array
@@ -41,6 +41,8 @@ POOL_MM = 12.0
 CHALLENGE_LAGS = np.arange(-6, 15 + STEP, STEP)
 # Of the whole brain behind the stimulus. A trace comes late itself, through its sampling line.
 _BRAIN_LAGS = np.arange(-20, 25 + STEP, STEP)
+# With a weaker response, the networks' own signals pass for late territories.
+LEAST_TIMED_FIT = 0.6
 # Unresponsive tissue has under WEAK of the usual response, and surely under HALF of it.
 WEAK, HALF = 1 / 3, 1 / 2
 LEAST_ML, LEAST_ML_AT_REST = 5.0, 12.0
@@ -97,6 +99,8 @@ def fit_challenge(
     delays = Delays(
         cells, seconds, fit, valid, territory_shifts(seconds, valid, valid, cells), ramp
     )
+    if delays.typical_fit < LEAST_TIMED_FIT:
+        delays = replace(delays, shift=np.zeros_like(delays.shift))
 
     # The best of many lags would find a response in noise.
     used = nearest_lag(np.where(responds, lag, lag - seconds), CHALLENGE_LAGS)

@@ -66,6 +66,12 @@ def test_a_challenge_that_was_not_done_finds_next_to_nothing():
     assert not reactivity.unresponsive.any()
 
 
+def test_a_faint_response_gives_no_late_territory():
+    run = responding(lambda times: 0.25 * hold_response(times))
+    delays, _ = fit_challenge([run], [from_blocks(HOLDS, 320)])
+    assert (delays.seconds[delays.valid] > 3).any() and not delays.shift.any()
+
+
 def at_rest(bold):
     run = Scan(cell_series(bold), TIMES, *keep_and_motion())
     spectra = whitened_spectra(run.signal, run.keep, run.nuisance, run.nuisance[:, :0], 2.0)
