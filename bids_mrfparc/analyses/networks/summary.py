@@ -28,6 +28,8 @@ from .stored import main_method
 _UPPER_STRIP, _LOWER_STRIP = re.compile("SomMotA"), re.compile("SomMotB")
 _VISUAL = re.compile(r"(?<![a-z])vis(ual)?(cent|peri|[a-c])?(?![a-z])", re.IGNORECASE)
 _LEAST_INSIDE_ML = 0.3
+# Masks that had moved nothing in a real run were taken for pushes of up to 8 mm.
+_HEALTHY_OFFSET_MM = 8.5
 _STABLE_DICE = 0.6
 _ENOUGH_COVERAGE = 0.8
 
@@ -80,6 +82,8 @@ def limits(record: Record) -> list[Limit]:
             how = "pushed aside" if lesion["DisplacementMm"] > 0 else "pulled in"
             mm = abs(lesion["DisplacementMm"])
             text = f"The cortex beside it seems {how} by about {mm:.0f} mm."
+            if mm < _HEALTHY_OFFSET_MM:
+                text += " Healthy cortex can lie that far from the atlas too."
             found.append(Limit("Lesion", text, True))
     inside = inside_lesion(record)
     motor_ml = sum(r["volume_ml"] for r in inside if r["index"] in record["Atlas"]["MotorNetworks"])

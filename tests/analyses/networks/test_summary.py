@@ -68,4 +68,6 @@ def test_a_push_is_told_in_mm(tmp_path):
     lesions = [{"Moved": True, "DisplacementMm": 10.8}, {"Moved": False, "DisplacementMm": 1.0}]
     record = networks(tmp_path, ["a", "b", "c"], [], MassEffect=lesions, Settings={"mask": "own"})
     (limit,) = Networks().limits(record)
-    assert "pushed aside by about 11 mm" in limit.text
+    assert "pushed aside by about 11 mm" in limit.text and "Healthy" not in limit.text
+    lesions[0]["DisplacementMm"] = 5
+    assert "Healthy cortex can lie that far" in Networks().limits(record)[0].text
