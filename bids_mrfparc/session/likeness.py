@@ -15,7 +15,7 @@ from bids_mrfparc.spaces.tissue import template_tissue
 
 log = logging.getLogger(__name__)
 
-# Two real runs of one person give 0.98, or 0.57 if one is moved by 9 mm. Two people give 0.63.
+# Between what two real runs give when they lie 3 mm and 6 mm apart.
 _LEAST_LIKENESS = 0.7
 _SHADING_MM = 9.0
 _LEAST_SHARED_ML = 100
