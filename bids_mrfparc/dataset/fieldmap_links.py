@@ -13,6 +13,7 @@ from bids_mrfparc.formats.sidecars import Metadata
 
 from .index import Index
 from .raw import is_raw, same_run
+from .realignment import stem
 
 log = logging.getLogger(__name__)
 
@@ -185,8 +186,8 @@ class Links:
 
     def _is_a_siblings(self, source: Path, file: File, sidecars: Metadata) -> bool:
         """By its name, a scan inherits from a plainer one's sidecar. Its links are not meant."""
-        owners = {_stem(scan.path) for scan in self.scans if scan != file}
-        return source != sidecars.sidecars[-1].path and _stem(source) in owners
+        owners = {scan.path.with_name(stem(scan)) for scan in self.scans if scan != file}
+        return source != sidecars.sidecars[-1].path and source.with_suffix("") in owners
 
     def _seconds(self, file: File) -> float | None:
         """Since midnight."""
@@ -222,7 +223,3 @@ class Links:
 
     def _is_for_diffusion(self, file: File) -> bool:
         return {target.suffix for target in self._targets(file)} == {"dwi"}
-
-
-def _stem(path: Path) -> Path:
-    return path.with_name(path.name.partition(".")[0])

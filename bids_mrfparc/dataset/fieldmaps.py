@@ -18,6 +18,7 @@ from .encoding import WAY_OUT, Incomplete, lacking, shift_per_hz
 from .fieldmap_links import ECHO_PLANAR, Links, Shim
 from .index import Index
 from .raw import RawRun, same_run
+from .realignment import stem
 
 log = logging.getLogger(__name__)
 
@@ -275,7 +276,7 @@ def _averaged(file: File) -> Scan:
 
 def _unweighted(file: File, n_volumes: int) -> list[int]:
     """The volumes without diffusion weighting, if the scan has b-values."""
-    path = file.path.with_name(file.path.name.partition(".")[0] + ".bval")
+    path = file.path.with_name(f"{stem(file)}.bval")
     if not path.is_file():
         return []
     try:

@@ -7,7 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from bids_mrfparc.spaces.atlas import open_atlas, read_labels
+from bids_mrfparc.spaces.atlas import template_cortex
 from bids_mrfparc.spaces.domain import as_volume
 from bids_mrfparc.spaces.grid import bounding_box
 
@@ -78,7 +78,7 @@ def _unmeasured(limits: list[Limit], around: np.ndarray) -> list[Limit]:
     masks = [as_volume(limit.measured) for limit in limits if limit.measured is not None]
     if not masks or not len(around):
         return []
-    cortex = around[read_labels(open_atlas("Yeo17").path).at(around) > 0]
+    cortex = around[template_cortex().at(around) > 0]
     n_unknown = np.sum(~np.any([mask.at(cortex) > 0 for mask in masks], axis=0))
     if n_unknown <= _MOST_UNMEASURED * len(cortex):
         return []

@@ -48,8 +48,9 @@ def write_results(
     with staging(output_dir, f"sub-{plan.participant}") as stage:
         now, earlier = datetime.now(UTC), read_records(output_dir, plan.participant, analyses)
         kept = [record for record in earlier if record.path not in replaced]
-        withdrawn = [record for record in kept if _missing_scans(record, plan)]
-        current = [record for record in kept if record not in withdrawn]
+        gone = {record.path: _missing_scans(record, plan) for record in kept}
+        withdrawn = [path.name for path, scans in gone.items() if scans]
+        current = [record for record in kept if not gone[record.path]]
         staged: list[Record] = []
         copies = NativeCopies()
         for analysis, job, result in made:
@@ -59,10 +60,10 @@ def write_results(
             content["Warnings"] = [*content["Warnings"], *missing]
             content["Made"] = f"{now:%Y-%m-%dT%H:%M:%SZ}"
             if withdrawn:
-                content["Withdrawn"] = [record.path.name for record in withdrawn]
+                content["Withdrawn"] = withdrawn
             staged.append(Record(stage, stage / path, content, analysis))
         for record in kept:
-            _tell_of_earlier(record, plan)
+            _tell_of_earlier(record, gone[record.path])
         path = stage / f"sub-{plan.participant}" / "log" / f"{now:%Y%m%dT%H%M%SZ}.log"
         write_text(path, _log_text(plan, notes, refusals))
         publish(staged, output_dir, analyses)
@@ -85,8 +86,8 @@ def _missing_scans(record: Record, plan: Plan) -> list[str]:
     ]
 
 
-def _tell_of_earlier(record: Record, plan: Plan) -> None:
-    if missing := _missing_scans(record, plan):
+def _tell_of_earlier(record: Record, missing: list[str]) -> None:
+    if missing:
         log.warning(
             "The earlier result %s was made from %s, which is no longer in the dataset. The "
             "summary and the export leave it out. The long report and the group level keep it "

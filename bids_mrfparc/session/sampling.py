@@ -16,7 +16,7 @@ from bids_mrfparc.methods.gathering import Gatherer
 from bids_mrfparc.methods.intensity import DARK, usual_intensity
 from bids_mrfparc.methods.pushes import in_rim
 from bids_mrfparc.methods.smoothing import smooth_along
-from bids_mrfparc.spaces.atlas import open_atlas, read_labels
+from bids_mrfparc.spaces.atlas import template_cortex
 from bids_mrfparc.spaces.domain import Domain, Map
 from bids_mrfparc.spaces.grid import Grid, Volume
 from bids_mrfparc.spaces.mesh import Mesh, Surface
@@ -82,7 +82,7 @@ def sample_run(
     noise = _noise_voxels(masks, own)
     noise_voxels = np.concatenate(noise)
     in_brain = np.flatnonzero(masks.brain & ((masks.tissue > 0) | masks.lesion))
-    cortex = _template_cortex(own).flat[in_brain]
+    cortex = template_cortex().on(own).flat[in_brain] > 0
     keys, to_cells = summing(own.coordinates(in_brain), masks.lesion.flat[in_brain])
     gather = Gatherers(
         nodes=Gatherer(at_nodes),
@@ -182,11 +182,6 @@ def _check_blank(blank: np.ndarray, keep: np.ndarray, path: Path) -> None:
     if blank.any():
         text = "In %s, %s held only zeros or NaN, and had to be censored."
         log.warning(text, path.name, counted(int(blank.sum()), "volume"))
-
-
-def _template_cortex(grid: Grid) -> np.ndarray:
-    """Not the user's atlas, so that the delays do not depend on it."""
-    return read_labels(open_atlas("Yeo17").path).on(grid) > 0
 
 
 def _within_lesion(

@@ -149,6 +149,11 @@ def resample_atlas(path: Path, warp: np.ndarray | None, grid: Grid) -> np.ndarra
     return found.astype(np.int32)
 
 
+def template_cortex() -> Volume:
+    """Positive in the default atlas's cortex, for what must not depend on the user's atlas."""
+    return read_labels(open_atlas("Yeo17").path)
+
+
 def read_labels(path: Path) -> Volume:
     """A label image, in the smallest type of integer that holds it."""
     volume = Volume.read(open_volume(path))
